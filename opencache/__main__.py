@@ -1,0 +1,3 @@
+from opencache.cli import main
+
+main()

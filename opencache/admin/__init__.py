@@ -1,0 +1,1 @@
+"""The operator's side: status, metrics and the dashboard."""

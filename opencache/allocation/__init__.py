@@ -1,0 +1,1 @@
+"""Counts in, slots out: Stochastic Dynamic Cache Partitioning and the fixed policies."""

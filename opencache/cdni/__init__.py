@@ -1,0 +1,1 @@
+"""The providers' side: triggers, capabilities and signed URLs."""

@@ -1,0 +1,1 @@
+"""Settings files: their shape, and errors that name the line."""

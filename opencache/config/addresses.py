@@ -1,0 +1,68 @@
+"""Listen addresses and host names."""
+
+import ipaddress
+import re
+from dataclasses import dataclass
+from typing import Annotated
+
+from pydantic import AfterValidator, BeforeValidator, PlainValidator, WithJsonSchema
+
+from opencache.config.section import listed
+from opencache.rules.hosts import normalise_host
+
+
+@dataclass(frozen=True)
+class Address:
+    host: str
+    port: int
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+    @property
+    def is_loopback(self) -> bool:
+        return ipaddress.ip_address(self.host).is_loopback
+
+
+def parse_address(value: object) -> Address:
+    match = re.fullmatch(r"(?:\[(.+)\]|([^:]+)):([0-9]{1,5})", str(value).strip())
+    try:
+        if not match or int(match[3]) > 65535:
+            raise ValueError
+        host = match[1] or match[2]
+        host = "127.0.0.1" if host == "localhost" else str(ipaddress.ip_address(host))
+    except ValueError:
+        raise ValueError(
+            f'{value!r} is not an IP address and port, such as 127.0.0.1:8080 or "[::]:443"'
+        ) from None
+    return Address(host, int(match[3]))
+
+
+def _host(written: str) -> str:
+    text = written.strip()
+    if text.count(":") > 1 and not text.startswith("["):
+        text = f"[{text}]"
+    try:
+        host = normalise_host(text.encode("ascii" if text.isascii() else "idna"))
+    except UnicodeError:
+        host = None
+    if host is None:
+        raise ValueError(f"{written!r} is not a host name or IP address")
+    return host
+
+
+def _host_pattern(written: str) -> str:
+    return "*." + _host(written[2:]) if written.startswith("*.") else _host(written)
+
+
+def one_or_many(kind: str) -> WithJsonSchema:
+    return WithJsonSchema({"type": [kind, "array"], "items": {"type": kind}})
+
+
+Addresses = Annotated[
+    tuple[Annotated[Address, PlainValidator(parse_address)], ...],
+    BeforeValidator(listed),
+    one_or_many("string"),
+]
+Host = Annotated[str, AfterValidator(_host)]
+HostPattern = Annotated[str, AfterValidator(_host_pattern)]

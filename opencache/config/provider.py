@@ -1,0 +1,142 @@
+"""One entry of `providers`."""
+
+import re
+from typing import Annotated, Literal, Self
+
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+from yarl import URL
+
+from opencache.config.addresses import HostPattern, one_or_many
+from opencache.config.section import BadValue, RelativePath, Section, listed
+from opencache.config.units import Count, Duration, PositiveCount, PositiveDuration
+from opencache.rules.fields import HOP_BY_HOP, TOKEN
+from opencache.rules.hosts import normalise_host
+
+_OURS_TO_SET = HOP_BY_HOP | {
+    b"accept-encoding",
+    b"cdn-loop",
+    b"content-length",
+    b"expect",
+    b"host",
+    b"range",
+    b"via",
+}
+
+
+def _base_url(written: str) -> str:
+    try:
+        url = URL(written.strip())
+    except ValueError:
+        url = URL()
+    if url.scheme not in ("http", "https") or not normalise_host(
+        (url.host_subcomponent or "").encode()
+    ):
+        raise ValueError("should be a URL such as https://origin.example or http://10.0.0.5:8000")
+    if url.user or url.password or url.query_string or url.fragment:
+        raise ValueError("cannot hold a user, password, query or fragment")
+    return str(url).rstrip("/")
+
+
+def _authority(written: str) -> str:
+    if not normalise_host(written.encode()):
+        raise ValueError(f"{written!r} is not a host, with an optional port")
+    return written
+
+
+def _name(written: str) -> str:
+    if not written.isprintable() or not written.strip() or len(written) > 100:
+        raise ValueError("should be 1 to 100 printable characters")
+    return written
+
+
+def _extra_headers(headers: dict[str, str]) -> dict[str, str]:
+    for name, value in headers.items():
+        lowered = name.lower().encode()
+        if not TOKEN.fullmatch(lowered):
+            raise BadValue((name,), "is not a header name")
+        if lowered in _OURS_TO_SET or lowered.startswith(b"if-"):
+            raise BadValue((name,), "is set by the node and cannot be configured here")
+        if re.search(r"[\x00-\x08\x0a-\x1f\x7f]", value):
+            raise BadValue((name,), "holds a line break or control character")
+    return headers
+
+
+BaseUrl = Annotated[str, AfterValidator(_base_url)]
+Authority = Annotated[str, AfterValidator(_authority)]
+Names = Annotated[tuple[str, ...], BeforeValidator(listed), one_or_many("string")]
+
+
+class TlsSettings(Section):
+    certificate: RelativePath
+    """PEM: the certificate, then its chain."""
+    key: RelativePath
+    """PEM: the private key, with no passphrase."""
+
+
+class SigningSettings(Section):
+    issuers: Annotated[dict[str, RelativePath], Field(min_length=1)]
+    """Each issuer's name, and the file with its keys: a JWK, a JWK set or a PEM public key."""
+    audience: Names = ()
+    """Names that a token's `aud` may give this node."""
+    parameter: Annotated[str, Field(pattern=r"^[A-Za-z0-9_.~-]+$")] = "URISigningPackage"
+    """The query or path parameter that carries the token."""
+
+
+class ProviderSettings(Section):
+    name: Annotated[str, AfterValidator(_name)]
+    """Names the provider in logs, metrics and the store."""
+    hosts: Annotated[
+        tuple[HostPattern, ...],
+        Field(min_length=1),
+        BeforeValidator(listed),
+        one_or_many("string"),
+    ]
+    """Host names, `*.` wildcards or IP addresses."""
+    origin: BaseUrl
+    """The provider's server. A path becomes a prefix of every request."""
+    tls: TlsSettings | None = None
+    """Left out: the hosts are served over plain HTTP only."""
+    slots: Count | None = None
+    """The share under `allocator.policy: static`."""
+    min_slots: Count = 0
+    """The guaranteed share."""
+    max_slots: Count | None = None
+    """A hard ceiling, borrowed space included."""
+    set_cookie: Literal["bypass", "strip", "store"] = "bypass"
+    """A response that sets a cookie is not stored, stored without it, or stored with it."""
+    default_ttl: Duration | None = None
+    """The lifetime of responses that state none."""
+    ignore_query: Names = ()
+    """Query parameters left out of the key and the origin's request. A final `*` is a wildcard."""
+    origin_host: Authority | None = None
+    """The `Host` sent to the origin. Left out: the host that the client asked for."""
+    origin_ca: RelativePath | None = None
+    """PEM certificates that verify the origin, in place of the system's."""
+    origin_headers: Annotated[dict[str, str], AfterValidator(_extra_headers)] = {}
+    """Headers set on every request to the origin."""
+    origin_connections: PositiveCount = 256
+    """The size of the connection pool."""
+    origin_queue: Count = 1024
+    """How many more requests may wait for a connection before the next gets 503."""
+    connect_timeout: PositiveDuration = 5.0
+    """For a connection to the origin."""
+    read_timeout: PositiveDuration = 30.0
+    """For the origin's response head, waiting for the pool included, and for each later read."""
+    token_file: RelativePath | None = None
+    """Holds the bearer token for this provider's API."""
+    signing: SigningSettings | None = None
+    """Requires signed URLs."""
+    fallback: BaseUrl | None = None
+    """Where a redirected client is sent when the node cannot serve it."""
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.max_slots is not None and self.min_slots > self.max_slots:
+            raise BadValue(("min_slots",), f"is above max_slots ({self.max_slots})")
+        if self.slots is not None and self.slots < self.min_slots:
+            raise BadValue(("slots",), f"is below min_slots ({self.min_slots})")
+        if self.slots is not None and self.max_slots is not None and self.slots > self.max_slots:
+            raise BadValue(("slots",), f"is above max_slots ({self.max_slots})")
+        if self.origin_ca and not self.origin.startswith("https:"):
+            raise BadValue(("origin_ca",), "needs an https origin")
+        return self

@@ -1,0 +1,1 @@
+"""Workloads, the load generator, origin stubs and the simulator."""

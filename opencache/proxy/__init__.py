@@ -1,0 +1,1 @@
+"""One request's way: route, look up, fetch, fill and answer."""

@@ -1,0 +1,94 @@
+"""Joins a budget to an allocator: totals go one way, slots the other.
+
+The node and the simulator both drive their partitions through this class.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from opencache.allocation.alternating import Alternating
+from opencache.allocation.bounds import Bounds
+from opencache.allocation.counts import Allocator, Counts, Integers, Reals
+from opencache.allocation.fixed import Fixed
+from opencache.allocation.paired import Paired
+from opencache.allocation.schedule import Schedule
+from opencache.config.allocator import AllocatorSettings
+from opencache.store.budget import Budget
+from opencache.store.partition import Partition
+
+
+def make_allocator(
+    settings: AllocatorSettings,
+    bounds: Bounds,
+    *,
+    static_slots: Sequence[int] = (),
+    start: Reals | None = None,
+    evidence: float = 0.0,
+) -> Allocator:
+    if settings.policy == "static":
+        return Fixed(np.array(static_slots, dtype=np.int64), bounds.capacity)
+    if settings.policy == "uniform":
+        return Fixed(bounds.round(bounds.equal_split()), bounds.capacity)
+    by_bytes = settings.objective == "bytes"
+    if settings.probe == "paired":
+        return Paired(bounds, by_bytes=by_bytes, start=start, evidence=evidence)
+    schedule = Schedule(settings.steps, settings.step_scale, settings.period, settings.reset_every)
+    random = np.random.default_rng(settings.seed)
+    return Alternating(bounds, schedule, random, by_bytes=by_bytes, start=start)
+
+
+class Resizer:
+    """Call `step` every period / `allocator.steps_per_period`, then trim the budget."""
+
+    def __init__(
+        self,
+        budget: Budget,
+        partitions: Sequence[Partition],
+        allocator: Allocator,
+        bounds: Bounds,
+        *,
+        slot_size: int,
+        lend: bool,
+    ) -> None:
+        self.allocator = allocator
+        self._budget = budget
+        self._partitions = partitions
+        self._bounds = bounds
+        self._slot_size = slot_size
+        self._lend = lend
+        self._counted = self._totals()
+        self._apply()
+
+    def step(self) -> Counts:
+        """If the allocator fails, this raises and the last allocation stays in force."""
+        totals = self._totals()
+        hits, misses, miss_bytes, ghost_hits, ghost_bytes = totals - self._counted
+        self._counted = totals
+        counts = Counts(
+            requests=hits + misses,
+            misses=misses,
+            miss_bytes=miss_bytes,
+            ghost_hits=ghost_hits,
+            ghost_bytes=ghost_bytes,
+            used_bytes=np.array([partition.used for partition in self._partitions]),
+            entries=np.array([len(partition.order) for partition in self._partitions]),
+            filling=self._lend and not self._budget.has_been_full,
+        )
+        self.allocator.step(counts)
+        self._apply()
+        return counts
+
+    def _totals(self) -> Integers:
+        every = (partition.totals for partition in self._partitions)
+        rows = [(t.hits, t.misses, t.miss_bytes, t.ghost_hits, t.ghost_bytes) for t in every]
+        return np.array(rows, dtype=np.int64).T
+
+    def _apply(self) -> None:
+        slots = self.allocator.slots
+        if not self._bounds.admits(slots):
+            raise ArithmeticError("the allocator proposed an infeasible allocation")
+        shares = (slots * self._slot_size).tolist()
+        ceilings = (self._bounds.ceilings * self._slot_size).tolist() if self._lend else shares
+        ghost_limits = (self.allocator.ghost_slots * self._slot_size).astype(np.int64).tolist()
+        self._budget.resize(zip(self._partitions, shares, ceilings, ghost_limits, strict=True))

@@ -1,0 +1,1 @@
+"""HTTP caching decisions, as plain functions. The time is always an argument."""

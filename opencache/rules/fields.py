@@ -1,0 +1,93 @@
+"""Header fields as bytes, so that values pass through untouched."""
+
+import calendar
+import re
+from collections.abc import Container, Iterable
+from email.utils import formatdate
+
+# In order, with names as they were spelled.
+Fields = list[tuple[bytes, bytes]]
+# By lower-case name, with repeated lines joined by commas.
+Headers = dict[bytes, bytes]
+
+TOKEN = re.compile(rb"[!#$%&'*+.^_`|~0-9A-Za-z-]+")
+HOP_BY_HOP = frozenset(
+    b"connection keep-alive proxy-connection proxy-authenticate proxy-authentication-info "
+    b"proxy-authorization te trailer transfer-encoding upgrade".split()
+)
+MAX_SECONDS = 2**31  # RFC 9111 §1.2.2
+
+_MEMBER = re.compile(rb'(?:[^,"]|"(?:[^"\\]|\\.)*+"?)++', re.DOTALL)
+_MONTHS = b"jan feb mar apr may jun jul aug sep oct nov dec".split()
+_TIME = rb"(?P<hour>\d\d):(?P<minute>\d\d):(?P<second>\d\d)"
+_DATES = [
+    re.compile(form)
+    for form in (
+        rb"[a-z]{3}, (?P<day>\d\d) (?P<month>[a-z]{3}) (?P<year>\d{4}) %b gmt" % _TIME,
+        rb"[a-z]{6,9}, (?P<day>\d\d)-(?P<month>[a-z]{3})-(?P<year>\d\d) %b gmt" % _TIME,
+        rb"[a-z]{3} (?P<month>[a-z]{3}) (?P<day>[ \d]\d) %b (?P<year>\d{4})" % _TIME,
+    )
+]
+
+
+def index(fields: Iterable[tuple[bytes, bytes]]) -> Headers:
+    headers: Headers = {}
+    for name, value in fields:
+        lowered = name.lower()
+        headers[lowered] = headers[lowered] + b", " + value if lowered in headers else value
+    return headers
+
+
+def members(value: bytes) -> list[bytes]:
+    """The members of a comma-separated list. Commas inside quotes do not split."""
+    pieces = _MEMBER.findall(value) if b'"' in value else value.split(b",")
+    return [member for piece in pieces if (member := piece.strip(b" \t"))]
+
+
+def without(fields: Iterable[tuple[bytes, bytes]], names: Container[bytes]) -> Fields:
+    return [field for field in fields if field[0].lower() not in names]
+
+
+def hop_by_hop(headers: Headers) -> frozenset[bytes]:
+    """The names that belong to one connection and must not be passed on (RFC 9110 §7.6.1)."""
+    named = headers.get(b"connection")
+    return HOP_BY_HOP.union(members(named.lower())) if named else HOP_BY_HOP
+
+
+def serialise(fields: Iterable[tuple[bytes, bytes]]) -> bytes:
+    return b"".join([b"%b: %b\r\n" % field for field in fields])
+
+
+def deserialise(block: bytes) -> Fields:
+    lines = (line.partition(b": ") for line in block.split(b"\r\n")[:-1])
+    return [(name, value) for name, _, value in lines]
+
+
+def parse_seconds(value: bytes | None) -> int | None:
+    if value is None or not value.isdigit():
+        return None
+    digits = value.lstrip(b"0")
+    return MAX_SECONDS if len(digits) > 10 else min(int(digits or b"0"), MAX_SECONDS)
+
+
+def parse_date(value: bytes | None) -> int | None:
+    """Unix time from the three forms of RFC 9110 §5.6.7.
+
+    `email.utils` is too forgiving here: an invalid `Expires` must mean expired.
+    """
+    text = (value or b"").lower()
+    for form in _DATES:
+        if (match := form.fullmatch(text)) and match["month"] in _MONTHS:
+            year, day, hour, minute, second = map(
+                int, match.group("year", "day", "hour", "minute", "second")
+            )
+            if len(match["year"]) == 2:
+                year += 2000 if year < 70 else 1900
+            if year and 1 <= day <= 31 and hour < 24 and minute < 60 and second <= 60:
+                month = _MONTHS.index(match["month"]) + 1
+                return calendar.timegm((year, month, day, hour, minute, second))
+    return None
+
+
+def format_date(time: float) -> bytes:
+    return formatdate(time, usegmt=True).encode()

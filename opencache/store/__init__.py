@@ -1,0 +1,1 @@
+"""Partitions, eviction and the byte budget; values in memory or on disk, under digests."""

@@ -1,0 +1,192 @@
+"""The byte budget: who may store, and who makes room.
+
+Nothing is evicted until the cache is full or a partition meets its ceiling. When the cache
+is full the victim comes from the partition furthest over its share, so a partition within
+its share never loses an entry to another's traffic.
+"""
+
+import heapq
+from collections.abc import Callable, Hashable, Iterable
+from typing import Any
+
+from opencache.store.partition import Partition
+
+
+class Budget:
+    def __init__(
+        self,
+        capacity: int,
+        *,
+        ghost_of: Callable[[Any], int] = hash,
+        on_evict: Callable[[Partition, Any], None] | None = None,
+    ) -> None:
+        self.capacity = capacity
+        self.used = 0
+        self.has_been_full = False
+        self.partitions: list[Partition] = []
+        self._ghost_of = ghost_of
+        self._on_evict = on_evict
+        # A max-heap of borrowers. A listed excess may be too high, never too low.
+        self._borrowers: list[tuple[int, str, Partition]] = []
+
+    def resize(self, sizes: Iterable[tuple[Partition, int, int, int]]) -> None:
+        """Set shares, ceilings and ghost limits. `trim` evicts what no longer fits."""
+        for partition, share, ceiling, ghost_limit in sizes:
+            partition.share = share
+            partition.ceiling = ceiling
+            partition.ghost_limit = ghost_limit
+            partition.order.resize(share)
+        self._relist_borrowers()
+
+    def trim(self, at_most: int) -> bool:
+        """Evict up to `at_most` entries that are over a ceiling or the capacity.
+
+        True if there may be more to do.
+        """
+        for partition in self.partitions:
+            while partition.used > max(partition.ceiling, partition.reserved):
+                self._evict(partition)
+                if (at_most := at_most - 1) <= 0:
+                    return True
+        while self.used > self.capacity and (borrower := self._furthest_over()):
+            self._evict(borrower)
+            if (at_most := at_most - 1) <= 0:
+                return True
+        return any(partition.forget_ghosts(at_most) for partition in self.partitions)
+
+    def admit(self, partition: Partition, key: Hashable, size: int, requests: int = 1) -> bool:
+        """Charge a new entry, evicting others if need be. False if there is no room.
+
+        `requests` is how many misses holding this entry would have saved: 0 for all but
+        one of the entries that make up a response.
+        """
+        proven = partition.ghost_limit and partition.find_ghost(self._ghost_of(key), requests)
+        if not self._charge(partition, size):
+            self._leave_ghost(partition, key, size)
+            return False
+        (partition.order.add_proven if proven else partition.order.add)(key, size)
+        return True
+
+    def replace(self, partition: Partition, key: Hashable, size: int) -> bool:
+        """Charge a held entry anew, keeping its standing. If that fails it is gone."""
+        proven = partition.order.is_proven(key)
+        self.remove(partition, key)
+        if not self._charge(partition, size):
+            return False
+        (partition.order.add_proven if proven else partition.order.add)(key, size)
+        return True
+
+    def restore(self, partition: Partition, key: Hashable, size: int) -> None:
+        """Charge an entry that already takes up space. Follow with `resize` and `trim`."""
+        partition.order.add(key, size)
+        partition.used += size
+        self.used += size
+
+    def refuse(self, partition: Partition, key: Hashable, size: int, requests: int) -> None:
+        """Note an entry that found no room, so that a partition at zero can come back."""
+        partition.find_ghost(self._ghost_of(key), requests)
+        self._leave_ghost(partition, key, size)
+
+    def remove(self, partition: Partition, key: Hashable) -> None:
+        """Uncharge a held entry. It leaves no ghost: more room would not have kept it."""
+        size = partition.order.remove(key)
+        partition.used -= size
+        self.used -= size
+
+    def reserve(self, partition: Partition, size: int) -> bool:
+        """Charge bytes that are still arriving."""
+        if not self._charge(partition, size):
+            return False
+        partition.reserved += size
+        return True
+
+    def release(self, partition: Partition, size: int) -> None:
+        partition.reserved -= size
+        partition.used -= size
+        self.used -= size
+
+    def free_for(self, partition: Partition) -> int:
+        """How much the partition can take without any eviction."""
+        return max(0, min(self.capacity - self.used, partition.ceiling - partition.used))
+
+    def _charge(self, partition: Partition, size: int) -> bool:
+        if partition.reserved + size > partition.ceiling:
+            return False
+        # What a resize left over a limit is `trim`'s work: here it only must not grow.
+        if partition.used + size > partition.ceiling:
+            limit = max(partition.ceiling, partition.used) - size
+            while partition.used > limit:
+                self._evict(partition)
+        if self.used + size > self.capacity and not self._make_room(partition, size):
+            return False
+        partition.used += size
+        self.used += size
+        if partition.used - partition.share > partition.listed_excess:
+            self._list_borrower(partition)
+        return True
+
+    def _make_room(self, partition: Partition, size: int) -> bool:
+        self.has_been_full = True
+        limit = max(self.capacity, self.used) - size
+        own = partition.used - partition.reserved
+        if self.used - own > limit and partition.reserved + size > partition.share:
+            return False  # emptying the partition would not be enough
+        while self.used > limit:
+            victim = self._furthest_over()
+            if partition.used > partition.reserved and (
+                victim is None
+                or partition.used + size - partition.share >= victim.used - victim.share
+            ):
+                victim = partition
+            if victim is None:
+                return False
+            self._evict(victim)
+        return True
+
+    def _evict(self, partition: Partition) -> None:
+        key, size = partition.order.pop_victim()
+        partition.used -= size
+        self.used -= size
+        partition.totals.evictions += 1
+        if partition.ghost_limit:
+            partition.leave_ghost(self._ghost_of(key), size)
+        if self._on_evict:
+            self._on_evict(partition, key)
+
+    def _leave_ghost(self, partition: Partition, key: Hashable, size: int) -> None:
+        if partition.ghost_limit:
+            partition.leave_ghost(self._ghost_of(key), size)
+
+    def _furthest_over(self) -> Partition | None:
+        borrowers = self._borrowers
+        while borrowers:
+            listed, name, partition = borrowers[0]
+            excess = partition.used - partition.share
+            if -listed != partition.listed_excess:
+                heapq.heappop(borrowers)  # a newer listing replaced this one
+            elif excess <= 0 or partition.used == partition.reserved:
+                partition.listed_excess = 0
+                heapq.heappop(borrowers)
+            elif excess < -listed:
+                partition.listed_excess = excess
+                heapq.heapreplace(borrowers, (-excess, name, partition))
+            else:
+                return partition
+        return None
+
+    def _list_borrower(self, partition: Partition) -> None:
+        if len(self._borrowers) > 4 * len(self.partitions) + 64:
+            self._relist_borrowers()
+        else:
+            partition.listed_excess = partition.used - partition.share
+            heapq.heappush(self._borrowers, (-partition.listed_excess, partition.name, partition))
+
+    def _relist_borrowers(self) -> None:
+        for partition in self.partitions:
+            partition.listed_excess = max(0, partition.used - partition.share)
+        self._borrowers = [
+            (-partition.listed_excess, partition.name, partition)
+            for partition in self.partitions
+            if partition.listed_excess
+        ]
+        heapq.heapify(self._borrowers)

@@ -1,0 +1,69 @@
+"""One provider's entries, ghosts and totals."""
+
+from collections import OrderedDict
+from dataclasses import dataclass
+
+from opencache.store.orders import Eviction, Lru, SegmentedLru
+
+
+@dataclass(slots=True)
+class Totals:
+    """Counted since the start. Nothing else about a provider's traffic is kept."""
+
+    hits: int = 0
+    misses: int = 0
+    refusals: int = 0
+    hit_bytes: int = 0
+    miss_bytes: int = 0
+    evictions: int = 0
+    # Misses that a somewhat larger partition would have had as hits.
+    ghost_hits: int = 0
+    ghost_bytes: int = 0
+
+
+class Partition:
+    """All sizes are bytes. Only `Budget` changes them."""
+
+    def __init__(self, name: str, eviction: Eviction) -> None:
+        self.name = name
+        self.order = Lru() if eviction == "lru" else SegmentedLru()
+        self.totals = Totals()
+        self.share = 0
+        self.ceiling = 0
+        # Entries plus reservations, and the reservations alone.
+        self.used = 0
+        self.reserved = 0
+        # The excess under which the budget last listed this partition as a borrower.
+        self.listed_excess = 0
+        self.ghost_limit = 0
+        self._ghosts: OrderedDict[int, int] = OrderedDict()
+        self._ghost_bytes = 0
+
+    def leave_ghost(self, ghost: int, size: int) -> None:
+        ghosts = self._ghosts
+        total = self._ghost_bytes + size - ghosts.pop(ghost, 0)
+        ghosts[ghost] = size
+        # The newest stays even if it is wider than the band, or large entries would never count.
+        if total > self.ghost_limit:
+            target = max(self.ghost_limit, total - 64 * size, size)
+            while total > target:
+                total -= ghosts.popitem(last=False)[1]
+        self._ghost_bytes = total
+
+    def find_ghost(self, ghost: int, requests: int) -> bool:
+        """Count and forget the ghost, if it is there."""
+        size = self._ghosts.pop(ghost, 0)
+        if not size:
+            return False
+        self._ghost_bytes -= size
+        self.totals.ghost_hits += requests
+        self.totals.ghost_bytes += size
+        return True
+
+    def forget_ghosts(self, at_most: int) -> bool:
+        """Drop ghosts beyond the limit. True if some may remain."""
+        for _ in range(at_most):
+            if self._ghost_bytes <= self.ghost_limit:
+                return False
+            self._ghost_bytes -= self._ghosts.popitem(last=False)[1]
+        return True
