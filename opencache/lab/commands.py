@@ -1,0 +1,101 @@
+"""What the lab's commands share: option types, progress, tables and stopping on a signal."""
+
+import asyncio
+import contextlib
+import signal
+import time
+from collections.abc import Callable, Coroutine, Iterator
+from pathlib import Path
+from typing import Any, TypeVar
+
+import click
+import uvloop
+from rich import box
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
+from rich.table import Table
+
+from opencache.config.units import parse_duration
+
+Result = TypeVar("Result")
+# Takes the fraction done.
+OnProgress = Callable[[float], None]
+
+SECONDS_BETWEEN_LINES = 5.0
+EXISTING_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
+
+traces_option = click.option(
+    "--traces",
+    type=click.Path(exists=True, file_okay=False, path_type=Path),
+    help="The folder that holds the workload's traces, if not the workload's own.",
+)
+
+
+def duration(written: str) -> float:
+    return parse_duration(written)
+
+
+def positive_duration(written: str) -> float:
+    if not (seconds := parse_duration(written)):
+        raise ValueError("should be longer than 0s")
+    return seconds
+
+
+def plain_console(*, stderr: bool = False) -> Console:
+    """Prints names as they are written: no markup, no emoji codes."""
+    console = Console(stderr=stderr, markup=False, emoji=False, highlight=False)
+    if not console.is_terminal:
+        console.width = 200
+    return console
+
+
+def table_of(first: str, *figures: str) -> Table:
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    table.add_column(first, overflow="fold")
+    for heading in figures:
+        table.add_column(heading, justify="right", overflow="fold")
+    return table
+
+
+@contextlib.contextmanager
+def showing_progress(label: str) -> Iterator[OnProgress]:
+    """A bar on a terminal, and elsewhere a line now and then. Both go to stderr."""
+    console = plain_console(stderr=True)
+    if console.is_terminal:
+        name = TextColumn("{task.description}", markup=False)
+        columns = name, BarColumn(), TaskProgressColumn(), TimeRemainingColumn()
+        with Progress(*columns, console=console, transient=True, refresh_per_second=2) as bar:
+            task = bar.add_task(label, total=1)
+            yield lambda done: bar.update(task, completed=done)
+        return
+    last_line = time.monotonic()
+
+    def print_line(done: float) -> None:
+        nonlocal last_line
+        if time.monotonic() - last_line >= SECONDS_BETWEEN_LINES:
+            last_line = time.monotonic()
+            console.print(f"{label}: {done:.0%}")
+
+    yield print_line
+
+
+def run_until_signalled(work: Coroutine[Any, Any, Result]) -> Result | None:
+    """Ctrl-C, SIGTERM or a hang-up cancels `work` once and lets it clean up; that gives None."""
+    signalled = False
+
+    async def guarded() -> Result | None:
+        task = asyncio.create_task(work)
+        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+            if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # nohup
+                asyncio.get_running_loop().add_signal_handler(number, cancel_once, task)
+        with contextlib.suppress(asyncio.CancelledError):
+            return await task
+        return None
+
+    def cancel_once(task: asyncio.Task[Result]) -> None:
+        nonlocal signalled
+        if not signalled:
+            signalled = True
+            task.cancel()
+
+    return uvloop.run(guarded())

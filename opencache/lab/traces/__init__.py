@@ -1,0 +1,1 @@
+"""Recorded requests, from CSV or a web server's access log."""

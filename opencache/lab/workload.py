@@ -1,0 +1,147 @@
+"""The workload file, which feeds both the load generator and the simulator."""
+
+import re
+from pathlib import Path
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from opencache.config.addresses import Host
+from opencache.config.allocator import AllocatorSettings
+from opencache.config.document import Document
+from opencache.config.section import BadValue, RelativePath, Section
+from opencache.config.units import Count, PositiveCount, PositiveDuration, PositiveSize
+from opencache.errors import UserError
+from opencache.lab.bodies import MAX_SIZE
+
+MAX_ON_OFF_OBJECTS = 20_000_000
+MAX_RATE = 10**9
+
+Share = Annotated[float, Field(ge=0, le=1e15, allow_inf_nan=False)]
+ObjectSize = Annotated[PositiveSize, Field(le=MAX_SIZE)]
+
+
+class OnOff(Section):
+    """The mean lengths of an object's exponential ON and OFF spells."""
+
+    on: Annotated[PositiveDuration, Field(ge=1)]
+    off: Annotated[PositiveDuration, Field(ge=1)]
+
+
+class Provider(Section):
+    name: Annotated[str, Field(min_length=1, max_length=100)]
+    host: Host | None = None
+    """Left out: NAME.example."""
+    share: Share = 1.0
+    """Of the requests, relative to the other providers' shares."""
+    objects: Annotated[PositiveCount, Field(le=10**10)] | None = None
+    zipf: Annotated[float, Field(ge=0, le=10, allow_inf_nan=False)] = 0.8
+    on_off: OnOff | None = None
+    trace: RelativePath | None = None
+    object_size: ObjectSize | None = None
+    """Left out: what the trace says, or one slot."""
+
+    @property
+    def hostname(self) -> str:
+        label = re.sub(r"[^a-z0-9_-]+", "-", self.name.lower()).strip("-")[:63]
+        return self.host or f"{label or 'provider'}.example"
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if not self.name.isprintable():
+            raise BadValue(("name",), "should be printable characters")
+        if not self.trace and not self.objects:
+            raise ValueError("needs objects, for a Zipf catalogue, or a trace")
+        for key in ("share", "objects", "zipf", "on_off"):
+            if self.trace and key in self.model_fields_set:
+                raise BadValue((key,), "does not apply to a trace, which brings its own requests")
+        return self
+
+
+class Change(Section):
+    at: PositiveDuration
+    shares: dict[str, Share]
+    """New shares by provider name. The others keep theirs."""
+
+
+class Workload(Section):
+    model: Literal["lru", "slru", "ideal"] = "lru"
+    slots: Annotated[PositiveCount, Field(le=2**32)] | None = None
+    slot_size: ObjectSize = 2**20
+    allocator: AllocatorSettings = AllocatorSettings()
+    rate: Annotated[float, Field(ge=1e-6, le=MAX_RATE, allow_inf_nan=False)] | None = None
+    """Requests a second. Left out: 100."""
+    duration: PositiveDuration | None = None
+    seed: Count = 1
+    providers: Annotated[list[Provider], Field(min_length=1, max_length=10_000)]
+    changes: list[Change] = Field(default_factory=list)
+
+    @property
+    def names(self) -> list[str]:
+        return [provider.name for provider in self.providers]
+
+    @property
+    def has_traces(self) -> bool:
+        return any(provider.trace for provider in self.providers)
+
+    def size_of(self, provider: Provider) -> int:
+        return provider.object_size or self.slot_size
+
+    def phases(self) -> list[tuple[float, list[float]]]:
+        """From when on each provider has what share. A trace has none."""
+        shares = {each.name: 0.0 if each.trace else each.share for each in self.providers}
+        phases = [(0.0, list(shares.values()))]
+        for change in self.changes:
+            shares |= change.shares
+            phases.append((change.at, list(shares.values())))
+        return phases
+
+    @model_validator(mode="after")
+    def _providers_make_sense(self) -> Self:
+        names: set[str] = set()
+        for index, provider in enumerate(self.providers):
+            if provider.name in names:
+                raise BadValue(("providers", index, "name"), f"{provider.name} is used twice")
+            names.add(provider.name)
+            if provider.trace and self.model == "ideal":
+                raise BadValue(("providers", index, "trace"), "needs model: lru or slru")
+        if sum(each.objects or 0 for each in self.providers if each.on_off) > MAX_ON_OFF_OBJECTS:
+            raise BadValue(("providers",), f"on_off follows at most {MAX_ON_OFF_OBJECTS:,} objects")
+        if not self.has_traces and not any(any(shares) for _, shares in self.phases()):
+            raise BadValue(("providers",), "every share is 0, so there are no requests")
+        return self
+
+    @model_validator(mode="after")
+    def _run_makes_sense(self) -> Self:
+        if self.duration is None and not self.has_traces:
+            raise BadValue(("duration",), "is required unless a provider has a trace")
+        if (self.slots or 0) * self.slot_size > 2**52:
+            raise BadValue(("slots",), "slots times slot_size is more than 4 PiB")
+        with_shares = {provider.name for provider in self.providers if not provider.trace}
+        for index, change in enumerate(self.changes):
+            if index and change.at <= self.changes[index - 1].at:
+                raise BadValue(("changes", index, "at"), "should be later than the change before")
+            for name in change.shares:
+                if name not in with_shares:
+                    location = ("changes", index, "shares", name)
+                    raise BadValue(location, "is not a provider with a Zipf catalogue")
+        return self
+
+
+def load_workload(path: Path, traces: Path | None = None, *, needs_slots: bool = False) -> Workload:
+    """Trace paths are relative to `traces`, or else to the file."""
+    document = Document(path)
+    workload = document.parse(Workload)
+    if needs_slots and workload.slots is None:
+        raise UserError(document.describe(("slots",), "is required to simulate a cache"))
+    providers = list(workload.providers)
+    for index, provider in enumerate(providers):
+        if not (trace := provider.trace):
+            continue
+        if traces and trace.is_relative_to(path.parent):
+            trace = traces / trace.relative_to(path.parent)
+        if not trace.is_file():
+            cause = f"there is no file {trace}; --traces names the folder that holds it"
+            raise UserError(document.describe(("providers", index, "trace"), cause))
+        providers[index] = provider.model_copy(update={"trace": trace})
+    return workload.model_copy(update={"providers": providers})
