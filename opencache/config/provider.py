@@ -112,7 +112,9 @@ class ProviderSettings(Section):
     """The `Host` sent to the origin. Left out: the host that the client asked for."""
     origin_ca: RelativePath | None = None
     """PEM certificates that verify the origin, in place of the system's."""
-    origin_headers: Annotated[dict[str, str], AfterValidator(_extra_headers)] = {}
+    origin_headers: Annotated[dict[str, str], AfterValidator(_extra_headers)] = Field(
+        default_factory=dict
+    )
     """Headers set on every request to the origin."""
     origin_connections: PositiveCount = 256
     """The size of the connection pool."""

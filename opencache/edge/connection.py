@@ -1,0 +1,269 @@
+"""One client's connection: requests in order, and the deadlines between them.
+
+The handler is called inside the parser's callback. If it can answer at once it does, and
+returns None. Otherwise it returns a coroutine, which runs as a task while later requests wait.
+"""
+
+import asyncio
+from collections import deque
+from collections.abc import Callable, Coroutine
+from enum import Enum, auto
+from typing import Any, cast
+
+from opencache.config.settings import LimitSettings
+from opencache.edge.parser import RequestParser
+from opencache.edge.refusal import Refusal
+from opencache.edge.request import Peer, Request
+from opencache.edge.responder import Responder
+from opencache.logs import log_fault
+
+Handler = Callable[[Request, Responder], Coroutine[Any, Any, None] | None]
+
+# How long input is discarded after a last response, so that a reset does not destroy it.
+LINGER_SECONDS = 2.0
+# A client that has stopped sending may be listening still, or gone. Only a write tells.
+HALF_CLOSED_SECONDS = 0.5
+
+
+class Phase(Enum):
+    """What the connection is waiting for."""
+
+    HEAD = auto()
+    NEXT_REQUEST = auto()
+    CLIENT = auto()
+    HANDLER = auto()
+    CLOSE = auto()
+
+
+class Connection(asyncio.Protocol):
+    def __init__(
+        self,
+        handler: Handler,
+        peer: Peer,
+        limits: LimitSettings,
+        on_lost: Callable[["Connection"], None],
+    ) -> None:
+        self.is_lost = False
+        self._handler = handler
+        self._peer = peer
+        self._limits = limits
+        self._on_lost = on_lost
+        self._parser = RequestParser(limits, self._on_request, self._adjust_reading)
+        self._waiting: deque[Request | Refusal] = deque()
+        self._current: Request | None = None
+        self._task: asyncio.Task[None] | None = None
+        self._requests = 0
+        self._listening = True  # False once no further request will be taken
+        self._reading = True
+        self._closing = False
+        self._half_closed = False
+        self._mark: tuple[object, ...] = ()
+        self._marked_at = 0.0
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._transport = cast(asyncio.Transport, transport)
+        self._responder = Responder(self._transport, self._peer)
+
+    def data_received(self, data: bytes) -> None:
+        if not self._listening:
+            return
+        try:
+            self._parser.feed(data)
+        except Refusal as refusal:
+            self._refuse(refusal)
+        if self._waiting or self._parser.body:
+            self._adjust_reading()
+
+    def eof_received(self) -> bool:
+        self._listening = False
+        self._half_closed = True
+        if self._closing or self._parser.body or not (self._task or self._waiting):
+            return False
+        self._watch_half_closed(-1)
+        return True
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self.is_lost = self._closing = True
+        self._listening = False
+        self._waiting.clear()
+        if self._task:
+            self._task.cancel()
+        self._parser.close()
+        self._on_lost(self)
+
+    def pause_writing(self) -> None:
+        self._responder.paused = True
+
+    def resume_writing(self) -> None:
+        self._responder.resume()
+        if self._waiting:
+            # Not from here: the transport is in the middle of its own write.
+            asyncio.get_running_loop().call_soon(self._advance)
+
+    def _refuse(self, refusal: Refusal) -> None:
+        """Answer with an error, after the responses that are due, and close."""
+        if not self._listening:
+            return
+        self._listening = False
+        if broken := self._parser.body:
+            self._waiting = deque(
+                item
+                for item in self._waiting
+                if isinstance(item, Refusal) or item.body is not broken
+            )
+            if self._task and self._current and self._current.body is broken:
+                self._task.cancel()
+        self._waiting.append(refusal.with_traceback(None))
+        self._advance()
+
+    def drain(self) -> None:
+        """Close after the response under way, or the request that is arriving."""
+        self._responder.last = True
+        if self._requests and not (self._task or self._waiting or self._parser.in_head):
+            self._closing = True
+            self._listening = False
+            self._transport.close()
+
+    def abort(self) -> None:
+        self._closing = True
+        self._listening = False
+        self._responder.abort()
+
+    def check_deadline(self, now: float) -> None:
+        """Called at intervals. A deadline runs for as long as phase and progress stay the same."""
+        phase, progress = self._state()
+        if (mark := (phase, self._requests, progress)) != self._mark:
+            self._mark, self._marked_at = mark, now
+        elif now - self._marked_at >= self._patience(phase):
+            if phase is Phase.HEAD and self._parser.in_head:
+                self._refuse(Refusal(408, "the request's head took too long"))
+            elif phase in (Phase.HEAD, Phase.NEXT_REQUEST):
+                self._close()
+            else:
+                self.abort()
+
+    def _state(self) -> tuple[Phase, object]:
+        if unsent := self._transport.get_write_buffer_size():
+            return Phase.CLIENT, (unsent, self._responder.written)
+        if self._closing:
+            return Phase.CLOSE, None
+        if self._task:
+            body = self._parser.body
+            return (
+                (Phase.CLIENT, body.received) if body and self._reading else (Phase.HANDLER, None)
+            )
+        return (
+            Phase.HEAD if self._parser.in_head or not self._requests else Phase.NEXT_REQUEST,
+            None,
+        )
+
+    def _patience(self, phase: Phase) -> float:
+        match phase:
+            case Phase.NEXT_REQUEST:
+                return self._limits.idle_timeout
+            case Phase.HEAD:
+                return self._limits.head_timeout
+            case Phase.CLIENT:
+                return self._limits.stall_timeout
+            case Phase.CLOSE:
+                return LINGER_SECONDS
+            case Phase.HANDLER:
+                return float("inf")  # the origin's and the disk's deadlines bound it
+
+    def _on_request(self, request: Request) -> None:
+        if not self._listening:
+            return
+        if not (self._task or self._waiting or self._responder.paused):
+            self._begin(request)
+        elif len(self._waiting) < self._limits.pipelined:
+            self._waiting.append(request)
+        else:
+            raise Refusal(429, "too many requests are pipelined on this connection")
+
+    def _begin(self, request: Request) -> None:
+        responder = self._responder
+        self._requests += 1
+        if not request.keep_alive:
+            responder.last = True
+        try:
+            work = self._handler(request, responder)
+        except Exception as error:
+            work = None
+            self._fail(request, error)
+        if work is None:
+            if responder.last:
+                self._close()
+            return
+        if request.body and b"expect" in request.headers and request.version == "1.1":
+            self._transport.write(b"HTTP/1.1 100 Continue\r\n\r\n")
+        self._current = request
+        self._task = asyncio.create_task(work)
+        self._task.add_done_callback(self._on_done)
+
+    def _on_done(self, task: asyncio.Task[None]) -> None:
+        request, self._current, self._task = self._current, None, None
+        error = None if task.cancelled() else task.exception()
+        if self._closing:
+            return
+        if error:
+            self._fail(request, error)
+        elif task.cancelled() and not self._responder.started:
+            self._responder.last = False  # its body broke, and the refusal is next in line
+        if self._responder.started:
+            self.abort()
+        elif self._responder.last:
+            self._close()
+        else:
+            self._advance()
+
+    def _fail(self, request: Request | None, error: BaseException) -> None:
+        if not isinstance(error, Refusal):
+            log_fault("request", error)
+            error = Refusal(500, "the cache failed")
+        if not self._responder.started:
+            self._responder.refuse(request, error)
+
+    def _advance(self) -> None:
+        while self._waiting and not (self._task or self._responder.paused or self._closing):
+            item = self._waiting.popleft()
+            if isinstance(item, Refusal):
+                self._responder.refuse(None, item)
+                self._close()
+            else:
+                self._begin(item)
+        if self._half_closed and not (self._task or self._waiting):
+            self._close()
+        self._adjust_reading()
+
+    def _adjust_reading(self) -> None:
+        """While a handler works we go on reading, which is how a departure is noticed."""
+        body = self._parser.body
+        wanted = not self._listening or not (self._waiting or (body and body.is_full))
+        if wanted != self._reading and not self._half_closed and not self._transport.is_closing():
+            self._reading = wanted
+            (self._transport.resume_reading if wanted else self._transport.pause_reading)()
+
+    def _close(self) -> None:
+        if self._closing:
+            return
+        self._closing = True
+        self._listening = False
+        self._waiting.clear()
+        self._adjust_reading()
+        if self._half_closed or self._peer.server_name is not None:
+            self._transport.close()  # TLS lingers by itself, waiting for close_notify
+        else:
+            try:
+                self._transport.write_eof()
+            except OSError:
+                self._transport.abort()
+
+    def _watch_half_closed(self, written_before: int) -> None:
+        if self._closing:
+            return
+        written = self._responder.written + self._requests
+        if written == written_before and not self._responder.paused:
+            self.abort()
+        else:
+            loop = asyncio.get_running_loop()
+            loop.call_later(HALF_CLOSED_SECONDS, self._watch_half_closed, written)

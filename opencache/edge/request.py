@@ -1,0 +1,68 @@
+"""A client's request, as the parser found it."""
+
+import asyncio
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from opencache.rules.fields import Fields, Headers
+
+MAX_BUFFERED_BODY = 256 * 1024
+
+
+@dataclass(frozen=True, slots=True)
+class Peer:
+    address: str
+    # None on plain HTTP, and empty on TLS without SNI.
+    server_name: str | None
+    # A proxy whose forwarding headers are believed.
+    trusted: bool
+
+
+class RequestBody:
+    def __init__(self, length: int | None, on_read: Callable[[], None]) -> None:
+        self.length = length
+        self.complete = False
+        self.received = 0
+        self._on_read = on_read
+        self._chunks: deque[bytes] = deque()
+        self._buffered = 0
+        self._arrived = asyncio.Event()
+
+    @property
+    def is_full(self) -> bool:
+        return self._buffered > MAX_BUFFERED_BODY
+
+    def feed(self, chunk: bytes) -> None:
+        self._chunks.append(chunk)
+        self._buffered += len(chunk)
+        self.received += len(chunk)
+        self._arrived.set()
+
+    def finish(self) -> None:
+        self.complete = True
+        self._arrived.set()
+
+    async def read(self) -> bytes:
+        """The next bytes, or none at the end. If the body breaks, the reader is cancelled."""
+        while not self._chunks and not self.complete:
+            self._arrived.clear()
+            await self._arrived.wait()
+        chunk = b"".join(self._chunks)
+        self._chunks.clear()
+        self._buffered = 0
+        self._on_read()
+        return chunk
+
+
+@dataclass(slots=True)
+class Request:
+    method: bytes
+    target: bytes
+    # The authority as the client wrote it.
+    host: bytes
+    fields: Fields
+    headers: Headers
+    version: str
+    keep_alive: bool
+    body: RequestBody | None = None

@@ -1,0 +1,122 @@
+"""Writing responses on one connection, one at a time: framing and back-pressure."""
+
+import asyncio
+import socket
+import struct
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+
+from opencache.edge.refusal import Refusal
+from opencache.edge.request import Peer, Request
+
+Piece = bytes | memoryview
+
+# Up to here, copying the body behind the head is cheaper than a second TLS record.
+JOIN_LIMIT = 8 * 1024
+# A client that reads as fast as we write must not keep the loop to itself.
+YIELD_EVERY = 2 * 1024 * 1024
+
+
+class Responder:
+    """A head is a status line and fields, without the blank line that closes it.
+
+    Answer with `send`, or with `start`, any number of `write`s and `finish`.
+    """
+
+    def __init__(self, transport: asyncio.Transport, peer: Peer) -> None:
+        self.peer = peer
+        # Whether the connection ends with this response.
+        self.last = False
+        self.started = False
+        self.paused = False
+        self.written = 0
+        # Applied to this response's head.
+        self.rewrite: Callable[[bytes], bytes] | None = None
+        self._transport = transport
+        self._unsent_head = b""
+        self._chunked = False
+        self._ends_by_closing = False
+        self._drained: asyncio.Future[None] | None = None
+
+    def send(self, request: Request, head: bytes, body: Sequence[Piece]) -> None:
+        """A whole response. The head states the length. Pieces are queued without a copy."""
+        if self.rewrite or self.last or request.body or request.version != "1.1":
+            head = self._close_head(request, head)
+        else:
+            head += b"\r\n"
+        if len(body) == 1 and len(body[0]) <= JOIN_LIMIT:
+            self._transport.write(head + body[0])
+        else:
+            self._transport.writelines([head, *body])
+
+    def refuse(self, request: Request | None, refusal: Refusal) -> None:
+        head, body = refusal.render()
+        if request is None or request.body:
+            self.last = True
+        if request is None:
+            self._transport.write(head + b"Connection: close\r\n\r\n" + body)
+        else:
+            self.send(request, head, () if request.method == b"HEAD" else (body,))
+
+    def start(self, request: Request, head: bytes, *, length_unknown: bool) -> None:
+        self.started = True
+        self._chunked = length_unknown and request.version == "1.1"
+        self._ends_by_closing = length_unknown and not self._chunked
+        self.last |= self._ends_by_closing
+        if self._chunked:
+            head += b"Transfer-Encoding: chunked\r\n"
+        # Held for a moment, to share a packet with body bytes that are already here.
+        self._unsent_head = self._close_head(request, head)
+        asyncio.get_running_loop().call_soon(self._flush_head)
+
+    async def write(self, piece: Piece) -> None:
+        self._put([b"%x\r\n" % len(piece), piece, b"\r\n"] if self._chunked else [piece])
+        before, self.written = self.written, self.written + len(piece)
+        if self.paused:
+            self._drained = asyncio.get_running_loop().create_future()
+            await self._drained
+        elif before // YIELD_EVERY != self.written // YIELD_EVERY or self._transport.is_closing():
+            await asyncio.sleep(0)
+
+    def finish(self) -> None:
+        if self._chunked:
+            self._put([b"0\r\n\r\n"])
+        self._flush_head()
+        self.started = self._ends_by_closing = False
+
+    def abort(self) -> None:
+        """End the connection so that the client can tell that the body is incomplete."""
+        self.last = True
+        self._flush_head()
+        if self._ends_by_closing:
+            with suppress(OSError):
+                reset = struct.pack("ii", 1, 0)
+                self._transport.get_extra_info("socket").setsockopt(
+                    socket.SOL_SOCKET, socket.SO_LINGER, reset
+                )
+        self._transport.abort()
+
+    def resume(self) -> None:
+        self.paused = False
+        if self._drained and not self._drained.done():
+            self._drained.set_result(None)
+
+    def _close_head(self, request: Request, head: bytes) -> bytes:
+        if self.rewrite:
+            head, self.rewrite = self.rewrite(head), None
+        if request.body and not request.body.complete:
+            self.last = True
+        if self.last:
+            return head + b"Connection: close\r\n\r\n"
+        return head + (b"\r\n" if request.version == "1.1" else b"Connection: keep-alive\r\n\r\n")
+
+    def _put(self, pieces: list[Piece]) -> None:
+        if self._unsent_head:
+            pieces.insert(0, self._unsent_head)
+            self._unsent_head = b""
+        if not self._transport.is_closing():
+            self._transport.writelines(pieces)
+
+    def _flush_head(self) -> None:
+        if self._unsent_head:
+            self._put([])

@@ -1,0 +1,185 @@
+"""Accepting clients, and keeping count of them."""
+
+import asyncio
+import ipaddress
+import os
+import socket
+import ssl
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import aiofastnet
+
+from opencache.clock import Clock
+from opencache.config.settings import LimitSettings
+from opencache.edge.connection import Connection, Handler
+from opencache.edge.refusal import Refusal
+from opencache.edge.request import Peer, Request
+from opencache.edge.responder import Responder
+from opencache.edge.sni import NameReader
+from opencache.logs import log
+
+ACCEPT_BATCH = 16
+ACCEPT_RETRY_SECONDS = 0.25
+# This many connections past the limit are told 503; any more are just closed.
+REFUSAL_MARGIN = 256
+SWEEP_SECONDS = 0.5
+SWEEP_BATCH = 2000
+TLS_RECORD = 16 * 1024 + 64
+# Every TLS connection owns both buffers. A larger outgoing one saves system calls.
+TLS_INCOMING_BUFFER = TLS_RECORD
+TLS_OUTGOING_BUFFER = 16 * TLS_RECORD
+
+
+@dataclass(frozen=True)
+class Admission:
+    """What applies to connections from now on."""
+
+    limits: LimitSettings
+    context_for: Callable[[str], ssl.SSLContext | None]
+    trusted_proxies: Sequence[ipaddress.IPv4Network | ipaddress.IPv6Network]
+
+
+def _refuse_excess(request: Request, responder: Responder) -> None:
+    responder.last = True
+    raise Refusal(503, "the cache has too many connections")
+
+
+class Edge:
+    """It accepts for itself: the certificate must be chosen before the transport exists."""
+
+    def __init__(self, handler: Handler, admission: Admission, clock: Clock) -> None:
+        self.admission = admission
+        self._handler = handler
+        self._clock = clock
+        self._loop = asyncio.get_running_loop()
+        self._names = NameReader()
+        self._listeners: dict[socket.socket, bool] = {}
+        self._connections: set[Connection] = set()
+        self._opening: set[asyncio.Task[None]] = set()
+        self._emptied = asyncio.Event()
+        self._draining = False
+        self._warned_at = float("-inf")
+
+    @property
+    def connection_count(self) -> int:
+        return len(self._connections) + len(self._opening)
+
+    def listen(self, listener: socket.socket, *, tls: bool) -> None:
+        self._listeners[listener] = tls
+        self._watch(listener)
+
+    async def enforce_deadlines(self) -> None:
+        """One sweep for all connections costs less than a timer for each request."""
+        while True:
+            await self._clock.sleep(SWEEP_SECONDS)
+            connections = list(self._connections)
+            for start in range(0, len(connections), SWEEP_BATCH):
+                if start:
+                    await asyncio.sleep(0)
+                now = self._clock.monotonic()
+                for connection in connections[start : start + SWEEP_BATCH]:
+                    if connection in self._connections:
+                        connection.check_deadline(now)
+
+    async def drain(self, timeout: float) -> None:
+        """Stop accepting, let responses finish for up to `timeout`, and end the rest."""
+        self._draining = True
+        for listener in self._listeners:
+            self._loop.remove_reader(listener.fileno())
+            listener.close()
+        self._listeners.clear()
+        for connection in list(self._connections):
+            connection.drain()
+        with suppress(TimeoutError):
+            async with asyncio.timeout(timeout):
+                while self._connections:
+                    self._emptied.clear()
+                    await self._emptied.wait()
+        for opening in self._opening:
+            opening.cancel()
+        await asyncio.gather(*self._opening, return_exceptions=True)
+        for connection in list(self._connections):
+            connection.abort()
+
+    def _watch(self, listener: socket.socket) -> None:
+        if listener in self._listeners:
+            self._loop.add_reader(listener.fileno(), self._accept, listener)
+
+    def _accept(self, listener: socket.socket) -> None:
+        for _ in range(ACCEPT_BATCH):
+            try:
+                client, address = listener.accept()
+            except BlockingIOError:
+                return
+            except ConnectionError:
+                continue
+            except OSError as error:
+                self._rest(listener, error)
+                return
+            excess = self.connection_count - self.admission.limits.connections
+            if excess >= REFUSAL_MARGIN:
+                client.close()
+                continue
+            opening = self._loop.create_task(
+                self._open(client, address[0], tls=self._listeners[listener], refuse=excess >= 0)
+            )
+            self._opening.add(opening)
+            opening.add_done_callback(self._opening.discard)
+
+    def _rest(self, listener: socket.socket, error: OSError) -> None:
+        """Out of descriptors or memory: waiting clients stay in the kernel's queue."""
+        self._loop.remove_reader(listener.fileno())
+        self._loop.call_later(ACCEPT_RETRY_SECONDS, self._watch, listener)
+        if self._clock.monotonic() - self._warned_at > 60:
+            self._warned_at = self._clock.monotonic()
+            log.warning("cannot accept connections", cause=os.strerror(error.errno or 0))
+
+    async def _open(self, client: socket.socket, address: str, *, tls: bool, refuse: bool) -> None:
+        limits = self.admission.limits
+        client.setblocking(False)
+        try:
+            async with asyncio.timeout(limits.handshake_timeout if tls else None):
+                name, options = await self._prepare_tls(client) if tls else (None, {})
+                peer = Peer(address, name, self._is_trusted(address))
+                handler = _refuse_excess if refuse else self._handler
+                connection = Connection(handler, peer, limits, self._forget)
+                await aiofastnet.connect_accepted_socket(
+                    self._loop, lambda: connection, client, **options
+                )
+        except OSError:
+            return  # a failed handshake is the client's affair
+        if connection.is_lost:
+            return
+        self._connections.add(connection)
+        if self._draining:
+            connection.drain()
+
+    async def _prepare_tls(self, client: socket.socket) -> tuple[str, dict[str, Any]]:
+        """On failure this closes the socket. Afterwards that is the transport's job."""
+        try:
+            name = await self._names.read(client)
+            if not (context := self.admission.context_for(name)):
+                raise ConnectionError("no certificate is configured")
+        except BaseException:
+            client.close()
+            raise
+        return name, {
+            "ssl": context,
+            "ssl_handshake_timeout": self.admission.limits.handshake_timeout,
+            # It covers sending what is still queued, which `check_deadline` watches better.
+            "ssl_shutdown_timeout": 86_400.0,
+            "ssl_incoming_bio_size": TLS_INCOMING_BUFFER,
+            "ssl_outgoing_bio_size": TLS_OUTGOING_BUFFER,
+        }
+
+    def _is_trusted(self, address: str) -> bool:
+        networks = self.admission.trusted_proxies
+        return bool(networks) and any(ipaddress.ip_address(address) in net for net in networks)
+
+    def _forget(self, connection: Connection) -> None:
+        self._connections.discard(connection)
+        if not self._connections:
+            self._emptied.set()

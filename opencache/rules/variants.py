@@ -1,0 +1,57 @@
+"""Which requests a stored response may answer (RFC 9111 §4.1)."""
+
+import hashlib
+import re
+from functools import lru_cache
+
+from opencache.rules.fields import TOKEN, Headers, members
+
+# The node rewrites the last three for each client, so the request does not show their values.
+_UNMATCHABLE = frozenset({b"*", b"forwarded", b"x-forwarded-for", b"x-real-ip"})
+_SHARED_CODINGS = (b"gzip", b"br")
+_REFUSED = re.compile(rb"\s*q\s*=\s*0(\.0*)?\s*")
+
+
+def vary_names(response: Headers) -> tuple[bytes, ...]:
+    """An encoded body varies by `Accept-Encoding`, even if the origin forgot to say so."""
+    if b"vary" not in response and b"content-encoding" not in response:
+        return ()
+    names = set(members(response.get(b"vary", b"").lower()))
+    if b"content-encoding" in response:
+        names.add(b"accept-encoding")
+    return tuple(sorted(names))
+
+
+def is_matchable(response: Headers) -> bool:
+    return all(name not in _UNMATCHABLE and TOKEN.fullmatch(name) for name in vary_names(response))
+
+
+def selector(names: tuple[bytes, ...], request: Headers) -> bytes:
+    """Equal for two requests exactly when the origin cannot tell them apart by these fields."""
+    if not names:
+        return b""
+    lines = [
+        b"%b:%b" % (name, _normalise(name, request[name])) if name in request else name
+        for name in names
+    ]
+    return hashlib.blake2b(b"\n".join(lines), digest_size=16).digest()
+
+
+def _normalise(name: bytes, value: bytes) -> bytes:
+    if name == b"accept-encoding":
+        return shared_accept_encoding(value)
+    if name == b"accept-language":
+        # Order stays: many origins take the first language as the preferred one.
+        return value.lower().translate(None, b" \t")
+    return value
+
+
+@lru_cache(maxsize=128)
+def shared_accept_encoding(offered: bytes) -> bytes:
+    """Only the codings that nearly all clients take, so that browsers share one entry.
+
+    The origin is sent this value too. An offer with none of them stays as it is.
+    """
+    offers = (member.partition(b";") for member in members(offered.lower()))
+    accepted = {coding.strip() for coding, _, weight in offers if not _REFUSED.fullmatch(weight)}
+    return b", ".join(coding for coding in _SHARED_CODINGS if coding in accepted) or offered

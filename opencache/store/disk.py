@@ -1,0 +1,285 @@
+"""The store on disk, with a hot set in memory.
+
+The partitions are the index. One writer thread applies changes in the order in which the
+index made them, so an evicted file is gone before its space is used again. Until a write
+lands, its value is served from memory.
+"""
+
+import asyncio
+import errno
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import numpy as np
+from cachetools import LRUCache
+
+from opencache.clock import Clock
+from opencache.store.files import Files, Listing, tag_of, write_durably
+from opencache.store.folder import Folder
+from opencache.store.health import DiskHealth
+from opencache.store.memory import KEY_SIZE, Loaded, Store, Value, weigh
+from opencache.store.partition import Partition
+from opencache.store.sealing import SEAL_OVERHEAD, derive, seal, unseal
+from opencache.store.workers import Workers
+
+NAME_BYTES = 128  # what a file's name costs in its folder
+READER_THREADS = 4
+MAX_QUEUED_READS = 4096
+MAX_QUEUED_WRITES = 8192
+MAX_QUEUED_BYTES = 64 * 1024 * 1024
+MAX_REMEMBERED_KEYS = 100_000
+DISK_TIMEOUT = 10.0
+BATCH = 2000
+
+
+class DiskStore(Store):
+    def __init__(self, folder: Folder, clock: Clock) -> None:
+        super().__init__()
+        self.health = DiskHealth(clock)
+        self.hot_limit = 0
+        self.peek = self._peek
+        self._folder = folder
+        self._clock = clock
+        self._files = Files(folder.path)
+        self._readers = Workers("disk-read", READER_THREADS)
+        self._writer = Workers("disk-write", 1)
+        self._hot: LRUCache[bytes, Any] = LRUCache(sys.maxsize, getsizeof=weigh)
+        self._unwritten: dict[bytes, Value] = {}
+        self._queued_bytes = 0
+        # For each key being read: a token per read, dropped if the value changes meanwhile.
+        self._reads: dict[bytes, set[object]] = {}
+        self._used_lately: dict[bytes, Partition] = {}
+        self._undeleted: set[str] = set()
+        # Until the index is loaded, any key may be on disk, except for these.
+        self._removed_early: set[bytes] | None = set()
+
+    @property
+    def loading(self) -> bool:
+        return self._removed_early is not None
+
+    @property
+    def accepting(self) -> bool:
+        return (
+            not self.loading
+            and not self.health.resting
+            and self._queued_bytes < MAX_QUEUED_BYTES
+            and self._writer.backlog < MAX_QUEUED_WRITES
+        )
+
+    @property
+    def backlog(self) -> int:
+        return self._writer.backlog
+
+    def holds(self, partition: Partition, key: bytes) -> bool:
+        if self._removed_early is None:
+            return partition.order.holds(key)
+        return key not in self._removed_early
+
+    def touch(self, partition: Partition, key: bytes) -> None:
+        super().touch(partition, key)
+        if len(self._used_lately) < MAX_REMEMBERED_KEYS:
+            self._used_lately[key] = partition
+
+    async def load(
+        self, partition: Partition, key: bytes, secret: bytes, unpack: Callable[[bytes], Loaded]
+    ) -> Loaded | None:
+        value: Loaded | None
+        while (value := self._peek(key)) is None:
+            if not self.holds(partition, key) or self._readers.backlog >= MAX_QUEUED_READS:
+                return None
+            path = self._files.path_of(partition.name, key)
+            reads, token = self._reads.setdefault(key, set()), object()
+            reads.add(token)
+            try:
+                content = await self._readers.run(
+                    partial(self._files.read, path, key, secret), DISK_TIMEOUT
+                )
+                if token in reads:
+                    return self._accept(partition, key, content, unpack)
+            except OSError as error:
+                if error.errno not in (errno.EMFILE, errno.ENFILE):
+                    self.health.failed(error)
+                return None
+            finally:
+                reads.discard(token)
+                if not reads and self._reads.get(key) is reads:
+                    del self._reads[key]
+        return value
+
+    def put(
+        self, partition: Partition, key: bytes, secret: bytes, value: Value, requests: int
+    ) -> bool:
+        if not self.accepting:
+            self.remove(partition, key)
+            return False
+        content = value if isinstance(value, bytes) else value.pack()
+        replaces = partition.order.holds(key)
+        if not self._charge(partition, key, self._disk_use(len(content) + SEAL_OVERHEAD), requests):
+            return False
+        self._forget(key)
+        self._keep_hot(key, value)
+        self._unwritten[key] = value
+        self._queued_bytes += len(content)
+        path = self._files.path_of(partition.name, key)
+        self._undeleted.discard(path)
+        self._writer.submit(
+            partial(self._files.write, path, key, secret, content, replaces),
+            partial(self._written, partition, key, value, len(content)),
+        )
+        return True
+
+    def remove(self, partition: Partition, key: bytes) -> None:
+        if partition.order.holds(key):
+            self.budget.remove(partition, key)
+        elif not self.holds(partition, key):
+            return
+        self._discard(partition, key)
+
+    async def settle(self, partition: Partition, key: bytes) -> bool:
+        if self._writer.backlog >= MAX_REMEMBERED_KEYS:
+            return False
+        path = self._files.path_of(partition.name, key)
+        job = partial(self._files.settle, path, keep=partition.order.holds(key))
+        return await self._write_through(job)
+
+    def read_note(self, name: str) -> bytes | None:
+        try:
+            sealed = (self._folder.path / name).read_bytes()
+        except OSError:
+            return None
+        return unseal(derive(self._folder.secret, b"note"), name.encode(), sealed)
+
+    async def write_note(self, name: str, content: bytes) -> bool:
+        sealed = seal(derive(self._folder.secret, b"note"), name.encode(), content)
+        return await self._write_through(partial(write_durably, self._folder.path / name, *sealed))
+
+    async def load_index(self) -> None:
+        """Charge what is on disk to the partitions, least recently used first."""
+        partitions = list(self.budget.partitions)
+        owners = {tag_of(partition.name): place for place, partition in enumerate(partitions)}
+        while True:
+            try:
+                listing: Listing = await self._readers.run(partial(self._files.scan, owners), None)
+                break
+            except OSError as error:
+                self.health.failed(error)
+                await self._clock.sleep(DISK_TIMEOUT)
+        by_time = await self._readers.run(partial(np.argsort, listing.times), None)
+        keys = memoryview(listing.keys)
+        for start in range(0, len(by_time), BATCH):
+            for row in by_time[start : start + BATCH].tolist():
+                key = keys[row * KEY_SIZE : (row + 1) * KEY_SIZE].tobytes()
+                partition = partitions[listing.owners[row]]
+                if self.holds(partition, key):
+                    self.budget.restore(partition, key, self._disk_use(listing.sizes[row]))
+            await asyncio.sleep(0)
+        self._removed_early = None
+
+    async def tend(self) -> None:
+        """Record recency in the files' times, and try again to delete what would not go."""
+        used, self._used_lately = list(self._used_lately.items()), {}
+        for start in range(0, len(used), BATCH):
+            batch = used[start : start + BATCH]
+            paths = [self._files.path_of(partition.name, key) for key, partition in batch]
+            now = int(self._clock.time() * 1e9)
+            if not await self._write_through(partial(self._files.touch, paths, now)):
+                break
+        for _ in range(min(len(self._undeleted), BATCH)):
+            self._delete(self._undeleted.pop())
+
+    def trim_hot_set(self, at_most: int) -> bool:
+        """True if it is still over its limit."""
+        while self._hot.currsize > self.hot_limit and (at_most := at_most - 1) >= 0:
+            self._hot.popitem()
+        return self._hot.currsize > self.hot_limit
+
+    async def close(self) -> None:
+        await self.tend()
+        with suppress(TimeoutError):
+            await self._writer.run(lambda: None, DISK_TIMEOUT)
+        self._writer.stop()
+        self._readers.stop()
+        self._folder.close()
+
+    def _peek(self, key: bytes) -> Any:
+        try:
+            return self._hot[key]
+        except KeyError:
+            return self._unwritten.get(key)
+
+    def _accept(
+        self,
+        partition: Partition,
+        key: bytes,
+        content: bytes | None,
+        unpack: Callable[[bytes], Any],
+    ) -> Any:
+        indexed = partition.order.holds(key)
+        if content is None:
+            if indexed:
+                self.health.damaged += 1
+                self.remove(partition, key)
+            return None
+        value = unpack(content)
+        if indexed:
+            self._keep_hot(key, value)
+        return value
+
+    def _keep_hot(self, key: bytes, value: Value) -> None:
+        if weigh(value) <= self.hot_limit:
+            self._hot[key] = value
+            self.trim_hot_set(BATCH)
+
+    def _disk_use(self, file_size: int) -> int:
+        return file_size + -file_size % self._folder.block_size + NAME_BYTES
+
+    def _forget(self, key: bytes) -> None:
+        self._hot.pop(key, None)
+        self._unwritten.pop(key, None)
+        if reads := self._reads.pop(key, None):
+            reads.clear()
+
+    def _discard(self, partition: Partition, key: bytes) -> None:
+        if self._removed_early is not None:
+            self._removed_early.add(key)
+        self._forget(key)
+        self._delete(self._files.path_of(partition.name, key))
+
+    def _delete(self, path: str) -> None:
+        self._writer.submit(partial(self._files.delete, path), partial(self._deleted, path))
+
+    def _deleted(self, path: str, _: None, error: Exception | None) -> None:
+        if error:
+            self.health.failed(error)
+            if len(self._undeleted) < MAX_REMEMBERED_KEYS:
+                self._undeleted.add(path)
+
+    def _written(
+        self,
+        partition: Partition,
+        key: bytes,
+        value: Value,
+        size: int,
+        _: None,
+        error: Exception | None,
+    ) -> None:
+        self._queued_bytes -= size
+        if error:
+            self.health.failed(error)
+        else:
+            self.health.succeeded()
+        if self._unwritten.get(key) is value:
+            del self._unwritten[key]
+            if error:
+                self.remove(partition, key)
+
+    async def _write_through(self, job: Callable[[], None]) -> bool:
+        try:
+            await self._writer.run(job, DISK_TIMEOUT)
+        except OSError as error:
+            self.health.failed(error)
+            return False
+        return True

@@ -1,0 +1,42 @@
+"""Whether the disk is worth writing to, and how often it was not."""
+
+import os
+
+from opencache.clock import Clock
+from opencache.logs import log
+
+RETRY_SECONDS = 1.0
+QUIET_SECONDS = 300.0
+
+
+class DiskHealth:
+    def __init__(self, clock: Clock) -> None:
+        self.errors = 0
+        self.damaged = 0
+        self.failing = False
+        self._clock = clock
+        self._last_failure = float("-inf")
+        self._reported = False
+
+    @property
+    def resting(self) -> bool:
+        """After a failure the disk is left alone for a moment, then tried again."""
+        return self.failing and self._clock.monotonic() - self._last_failure < RETRY_SECONDS
+
+    def failed(self, error: Exception) -> None:
+        now = self._clock.monotonic()
+        # A nearly full disk fails and recovers by turns: that is one episode, and one line.
+        if now - self._last_failure > QUIET_SECONDS and not self._reported:
+            number = getattr(error, "errno", None)
+            cause = os.strerror(number) if number else type(error).__name__
+            log.error("disk failing; relaying without storing", cause=cause)
+            self._reported = True
+        self.errors += 1
+        self.failing = True
+        self._last_failure = now
+
+    def succeeded(self) -> None:
+        self.failing = False
+        if self._reported:
+            log.info("disk recovered")
+            self._reported = False

@@ -1,0 +1,110 @@
+"""The store, with every value in memory. `DiskStore` extends it."""
+
+from collections.abc import Callable
+from typing import Any, Protocol, TypeVar
+
+from opencache.store.budget import Budget
+from opencache.store.partition import Partition
+
+KEY_SIZE = 16
+# What the index, the eviction order and a ghost cost for each entry in CPython.
+BOOKKEEPING = 400
+
+Loaded = TypeVar("Loaded")
+
+
+class Packable(Protocol):
+    def weight(self) -> int:
+        """The bytes of memory that the value holds."""
+
+    def pack(self) -> bytes: ...
+
+
+Value = bytes | Packable
+
+
+def weigh(value: Value) -> int:
+    return BOOKKEEPING + (len(value) if isinstance(value, bytes) else value.weight())
+
+
+def _ghost_of(key: bytes) -> int:
+    """Keys that share their first half are one entry to the ghost lists."""
+    return int.from_bytes(key[: KEY_SIZE // 2])
+
+
+class Store:
+    """Values under digests. A `secret` is the key that seals the value outside memory."""
+
+    def __init__(self) -> None:
+        self.budget = Budget(0, ghost_of=_ghost_of, on_evict=self._discard)
+        self._values: dict[bytes, Any] = {}
+        # The value, if it is in memory.
+        self.peek: Callable[[bytes], Any] = self._values.get
+
+    @property
+    def accepting(self) -> bool:
+        """False while new values would be turned away for another reason than room."""
+        return True
+
+    @property
+    def loading(self) -> bool:
+        return False
+
+    def holds(self, partition: Partition, key: bytes) -> bool:
+        return partition.order.holds(key)
+
+    def touch(self, partition: Partition, key: bytes) -> None:
+        """Count a use of the entry, if it is held."""
+        try:
+            partition.order.touch(key)
+        except KeyError:
+            return
+
+    def refresh(self, partition: Partition, key: bytes) -> None:
+        """Make the entry recent, without counting that as proof of its worth."""
+        if partition.order.holds(key):
+            partition.order.refresh(key)
+
+    async def load(
+        self, partition: Partition, key: bytes, secret: bytes, unpack: Callable[[bytes], Loaded]
+    ) -> Loaded | None:
+        """The value as it is when this returns, never one that was replaced meanwhile."""
+        value: Loaded | None = self.peek(key)
+        return value
+
+    def put(
+        self, partition: Partition, key: bytes, secret: bytes, value: Value, requests: int
+    ) -> bool:
+        """False if the value was not kept. Either way an older value is gone."""
+        if not self._charge(partition, key, weigh(value), requests):
+            return False
+        self._values[key] = value
+        return True
+
+    def remove(self, partition: Partition, key: bytes) -> None:
+        if partition.order.holds(key):
+            self.budget.remove(partition, key)
+            self._discard(partition, key)
+
+    async def settle(self, partition: Partition, key: bytes) -> bool:
+        """Wait until no crash can bring back an earlier value. False if that cannot be had."""
+        return True
+
+    def read_note(self, name: str) -> bytes | None:
+        """A note is node state that outlives a restart. None if it is missing or damaged."""
+        return None
+
+    async def write_note(self, name: str, content: bytes) -> bool:
+        return True
+
+    def _charge(self, partition: Partition, key: bytes, size: int, requests: int) -> bool:
+        if not partition.order.holds(key):
+            return self.budget.admit(partition, key, size, requests)
+        if self.budget.replace(partition, key, size):
+            return True
+        self._discard(partition, key)
+        return False
+
+    def _discard(self, partition: Partition, key: bytes) -> None:
+        """Drop a value that the budget no longer charges."""
+        del self._values[key]
