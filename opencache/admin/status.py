@@ -1,0 +1,71 @@
+"""All that the operator may know of a node: totals, and nothing from any request."""
+
+from dataclasses import dataclass
+
+from opencache.origin.stats import OriginStats
+
+
+@dataclass(frozen=True, slots=True)
+class ProviderStatus:
+    name: str
+    slots: int
+    min_slots: int
+    max_slots: int | None
+    used_bytes: int
+    entries: int
+    hits: int
+    misses: int
+    refusals: int
+    hit_bytes: int
+    miss_bytes: int
+    evictions: int
+    # What one more slot would save in an hour. None under a probe that keeps no ghosts.
+    slot_worth_requests: float | None
+    slot_worth_bytes: float | None
+    origin: OriginStats
+
+
+@dataclass(frozen=True, slots=True)
+class CertificateStatus:
+    # `provider`, `control` or `redirection`.
+    use: str
+    provider: str | None
+    expires: float
+
+
+@dataclass(frozen=True, slots=True)
+class ReloadStatus:
+    applied: int = 0
+    refused: int = 0
+    # Of the last attempt.
+    time: float | None = None
+    error: str | None = None
+    needs_restart: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, slots=True)
+class DiskStatus:
+    loading: bool
+    failing: bool
+    errors: int
+    damaged: int
+    queued_writes: int
+
+
+@dataclass(frozen=True, slots=True)
+class NodeStatus:
+    time: float
+    started: float
+    slots: int
+    slot_size: int
+    used_bytes: int
+    policy: str
+    probe: str
+    objective: str
+    period: float
+    allocator_faults: int
+    connections: int
+    reload: ReloadStatus
+    disk: DiskStatus | None
+    certificates: list[CertificateStatus]
+    providers: list[ProviderStatus]
