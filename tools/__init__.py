@@ -1,0 +1,1 @@
+"""Benchmarks and checks for developers. Run each as `python -m tools.NAME`."""
