@@ -44,6 +44,7 @@ class Traffic:
         total_rate = sum(len(recorded.times) for recorded in self._recorded) / span
         if len(traces) < len(workload.providers):
             total_rate += self.rate
+        self.expected_requests = total_rate * self.duration if span < math.inf else math.inf
         self._window = BATCH_REQUESTS / total_rate
 
     def rates_at(self, time: float) -> tuple[Reals, float]:

@@ -1,0 +1,11 @@
+# The paper's scenario A on real LRU: four providers that differ only in their share.
+model: lru
+slots: 100000
+rate: 100
+duration: 1h
+seed: 1
+providers:
+  - {name: films, share: 13, objects: 25000000, zipf: 0.8}
+  - {name: news, share: 75, objects: 25000000, zipf: 0.8}
+  - {name: games, share: 2, objects: 25000000, zipf: 0.8}
+  - {name: music, share: 10, objects: 25000000, zipf: 0.8}

@@ -1,0 +1,1 @@
+"""The product's own partitions and allocators, run in virtual time."""
