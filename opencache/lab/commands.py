@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import os
 import signal
 import time
 from collections.abc import Callable, Coroutine, Iterator
@@ -16,6 +17,7 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 from rich.table import Table
 
 from opencache.config.units import parse_duration
+from opencache.errors import UserError
 
 Result = TypeVar("Result")
 # Takes the fraction done.
@@ -39,6 +41,28 @@ def positive_duration(written: str) -> float:
     if not (seconds := parse_duration(written)):
         raise ValueError("should be longer than 0s")
     return seconds
+
+
+def check_writable(path: Path) -> None:
+    """Fail before a long run, not after it. Leaves the file as it was."""
+    existed = os.path.lexists(path)
+    with _writing(path):
+        path.open("ab").close()
+        if not existed:
+            path.unlink()
+
+
+def write_file(path: Path, content: bytes) -> None:
+    with _writing(path):
+        path.write_bytes(content)
+
+
+@contextlib.contextmanager
+def _writing(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise UserError(f"{path}: cannot be written: {error.strerror}") from None
 
 
 def plain_console(*, stderr: bool = False) -> Console:

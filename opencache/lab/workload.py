@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, ValidationError, model_validator
 
 from opencache.config.addresses import Host
 from opencache.config.allocator import AllocatorSettings
@@ -18,6 +18,8 @@ MAX_ON_OFF_OBJECTS = 20_000_000
 MAX_RATE = 10**9
 
 Share = Annotated[float, Field(ge=0, le=1e15, allow_inf_nan=False)]
+Slots = Annotated[PositiveCount, Field(le=2**32)]
+Rate = Annotated[float, Field(ge=1e-6, le=MAX_RATE, allow_inf_nan=False)]
 ObjectSize = Annotated[PositiveSize, Field(le=MAX_SIZE)]
 
 
@@ -66,10 +68,10 @@ class Change(Section):
 
 class Workload(Section):
     model: Literal["lru", "slru", "ideal"] = "lru"
-    slots: Annotated[PositiveCount, Field(le=2**32)] | None = None
+    slots: Slots | None = None
     slot_size: ObjectSize = 2**20
     allocator: AllocatorSettings = AllocatorSettings()
-    rate: Annotated[float, Field(ge=1e-6, le=MAX_RATE, allow_inf_nan=False)] | None = None
+    rate: Rate | None = None
     """Requests a second. Left out: 100."""
     duration: PositiveDuration | None = None
     seed: Count = 1
@@ -104,7 +106,7 @@ class Workload(Section):
                 raise BadValue(("providers", index, "name"), f"{provider.name} is used twice")
             names.add(provider.name)
             if provider.trace and self.model == "ideal":
-                raise BadValue(("providers", index, "trace"), "needs model: lru or slru")
+                raise BadValue(("providers", index, "trace"), "a trace needs model: lru or slru")
         if sum(each.objects or 0 for each in self.providers if each.on_off) > MAX_ON_OFF_OBJECTS:
             raise BadValue(("providers",), f"on_off follows at most {MAX_ON_OFF_OBJECTS:,} objects")
         if not self.has_traces and not any(any(shares) for _, shares in self.phases()):
@@ -128,10 +130,20 @@ class Workload(Section):
         return self
 
 
-def load_workload(path: Path, traces: Path | None = None, *, needs_slots: bool = False) -> Workload:
-    """Trace paths are relative to `traces`, or else to the file."""
+def load_workload(
+    path: Path, traces: Path | None = None, *, needs_slots: bool = False, **overrides: object
+) -> Workload:
+    """Trace paths are relative to `traces`, or else to the file. An override of None is none."""
     document = Document(path)
     workload = document.parse(Workload)
+    if given := {key: value for key, value in overrides.items() if value is not None}:
+        try:
+            workload = Workload.model_validate(workload.model_dump(exclude_unset=True) | given)
+        except ValidationError as error:
+            fault = error.errors()[0]
+            flags = " ".join(f"--{key} {value}" for key, value in given.items())
+            cause = fault.get("ctx", {}).get("error") or fault["msg"].removeprefix("Input ")
+            raise UserError(f"{path}: with {flags}: {cause}") from None
     if needs_slots and workload.slots is None:
         raise UserError(document.describe(("slots",), "is required to simulate a cache"))
     providers = list(workload.providers)

@@ -110,11 +110,12 @@ class Budget:
         return max(0, min(self.capacity - self.used, partition.ceiling - partition.used))
 
     def _charge(self, partition: Partition, size: int) -> bool:
-        if partition.reserved + size > partition.ceiling:
-            return False
         # What a resize left over a limit is `trim`'s work: here it only must not grow.
-        if partition.used + size > partition.ceiling:
-            limit = max(partition.ceiling, partition.used) - size
+        # Every miss comes this way, and a call of `max` costs a twentieth of one.
+        if (used := partition.used) + size > (ceiling := partition.ceiling):
+            if partition.reserved + size > ceiling:
+                return False
+            limit = (used if used > ceiling else ceiling) - size
             while partition.used > limit:
                 self._evict(partition)
         if self.used + size > self.capacity and not self._make_room(partition, size):
@@ -127,13 +128,13 @@ class Budget:
 
     def _make_room(self, partition: Partition, size: int) -> bool:
         self.has_been_full = True
-        limit = max(self.capacity, self.used) - size
-        own = partition.used - partition.reserved
-        if self.used - own > limit and partition.reserved + size > partition.share:
+        limit = (self.used if self.used > self.capacity else self.capacity) - size
+        reserved = partition.reserved
+        if reserved + size > partition.share and self.used - (partition.used - reserved) > limit:
             return False  # emptying the partition would not be enough
         while self.used > limit:
             victim = self._furthest_over()
-            if partition.used > partition.reserved and (
+            if partition.used > reserved and (
                 victim is None
                 or partition.used + size - partition.share >= victim.used - victim.share
             ):

@@ -41,20 +41,22 @@ class Partition:
 
     def leave_ghost(self, ghost: int, size: int) -> None:
         ghosts = self._ghosts
-        total = self._ghost_bytes + size - ghosts.pop(ghost, 0)
+        total = self._ghost_bytes + size
+        if ghost in ghosts:
+            total -= ghosts.pop(ghost)
         ghosts[ghost] = size
+        # After a large resize the surplus goes over many calls, not in one long pause.
+        least = total - 64 * size
         # The newest stays even if it is wider than the band, or large entries would never count.
-        if total > self.ghost_limit:
-            target = max(self.ghost_limit, total - 64 * size, size)
-            while total > target:
-                total -= ghosts.popitem(last=False)[1]
+        while total > self.ghost_limit and total > size and total > least:
+            total -= ghosts.popitem(False)[1]
         self._ghost_bytes = total
 
     def find_ghost(self, ghost: int, requests: int) -> bool:
         """Count and forget the ghost, if it is there."""
-        size = self._ghosts.pop(ghost, 0)
-        if not size:
+        if ghost not in self._ghosts:
             return False
+        size = self._ghosts.pop(ghost)
         self._ghost_bytes -= size
         self.totals.ghost_hits += requests
         self.totals.ghost_bytes += size

@@ -13,6 +13,7 @@ from opencache.lab.simulator.policies import POLICIES, Policy
 from opencache.lab.simulator.replay import replay
 from opencache.lab.traffic import Traffic
 
+MAX_RUNS = 1000
 MAX_PERIODS = 10**7
 MAX_DRAWN = 10**15
 MAX_REPLAYED = 10**10
@@ -58,6 +59,7 @@ def compare(
     policies: Mapping[str, Policy] = POLICIES,
     runs: int = 1,
     on_progress: Callable[[float], None] = lambda done: None,
+    on_run: Callable[[dict[str, Outcome]], None] = lambda outcomes: None,
 ) -> dict[str, Result]:
     """Run r takes the workload's seed plus r."""
     workload = traffic.workload
@@ -83,6 +85,7 @@ def compare(
             result.outcome.add(outcome, 1 / runs)
             result.miss_ratios.append(outcome.miss_ratio)
             result.byte_miss_ratios.append(outcome.byte_miss_ratio)
+        on_run(dict(zip(policies, outcomes, strict=True)))
     return results
 
 

@@ -40,7 +40,7 @@ class _World:
         self.rates = self._mean_rates * [catalogue.activity for catalogue in self._catalogues]
 
     def objects_in(self, slots: Integers | Reals) -> Integers:
-        return (slots * self.workload.slot_size // self.sizes).astype(np.int64)
+        return np.asarray(slots * self.workload.slot_size // self.sizes, np.int64)
 
     def miss_chances(self, held: Integers) -> Reals:
         hit = np.empty(len(held))

@@ -28,7 +28,8 @@ class Policy:
     def allocator(self, workload: Workload, seed: int) -> Allocator:
         chosen = workload.allocator.model_dump() | dict(self.overrides)
         # Not `seed` itself: the probes must be independent of the requests.
-        probe_seed = int(np.random.default_rng([seed, chosen["seed"] or 0, 1]).integers(2**60))
+        entropy = [seed, workload.allocator.seed or 0, 1]
+        probe_seed = int(np.random.default_rng(entropy).integers(2**60))
         chosen |= {"policy": "sdcp", "probe": self.kind, "seed": probe_seed}
         return make_allocator(AllocatorSettings.model_validate(chosen), open_bounds(workload))
 

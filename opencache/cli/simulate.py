@@ -1,0 +1,80 @@
+"""`opencache simulate`"""
+
+import json
+from pathlib import Path
+
+import click
+
+from opencache.lab.charts import require_matplotlib
+from opencache.lab.commands import (
+    check_writable,
+    plain_console,
+    showing_progress,
+    table_of,
+    traces_option,
+    write_file,
+)
+from opencache.lab.simulator.comparison import MAX_RUNS, compare, summary
+from opencache.lab.simulator.policies import POLICIES
+from opencache.lab.simulator.report import HEADINGS, caption, page, rows
+from opencache.lab.traffic import Traffic
+from opencache.lab.workload import load_workload
+
+
+@click.command("simulate")
+@click.argument("workload", type=click.Path(path_type=Path))
+@click.option(
+    "--model", type=click.Choice(["lru", "slru", "ideal"]), help="In place of the workload's."
+)
+@click.option("--slots", type=click.IntRange(1), help="In place of the workload's.")
+@click.option(
+    "--policy",
+    "policies",
+    type=click.Choice(list(POLICIES)),
+    multiple=True,
+    help="Run only this one; may be repeated.",
+)
+@click.option(
+    "--runs",
+    type=click.IntRange(1, MAX_RUNS),
+    default=1,
+    help="Repeat with the following seeds, for 95% intervals.",
+)
+@traces_option
+@click.option(
+    "--report",
+    metavar="FILE.html",
+    type=click.Path(dir_okay=False, path_type=Path),
+    help="Also write a page of plots.",
+)
+@click.option("--json", "as_json", is_flag=True, help="Print the results as JSON.")
+def command(
+    workload: Path,
+    model: str | None,
+    slots: int | None,
+    policies: tuple[str, ...],
+    runs: int,
+    traces: Path | None,
+    report: Path | None,
+    as_json: bool,
+) -> None:
+    """Compare ways of sharing a cache on one workload, in virtual time."""
+    loaded = load_workload(workload, traces, needs_slots=True, model=model, slots=slots)
+    if report:
+        require_matplotlib()
+        check_writable(report)
+    traffic = Traffic(loaded)
+    chosen = {name: each for name, each in POLICIES.items() if name in (policies or POLICIES)}
+    with showing_progress("simulating") as on_progress:
+        results = compare(traffic, chosen, runs, on_progress)
+    if as_json:
+        click.echo(json.dumps(summary(traffic, results), indent=2))
+    else:
+        table = table_of(*HEADINGS)
+        for row in rows(results):
+            table.add_row(*row)
+        plain_console().print(table)
+        click.echo(caption(traffic, results))
+    if report:
+        write_file(report, page(workload.name, traffic, results).encode(errors="replace"))
+        click.echo(f"Wrote {report}.", err=True)
