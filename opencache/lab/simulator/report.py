@@ -14,7 +14,7 @@ from opencache.lab.simulator.comparison import Result, margin, with_margin
 from opencache.lab.simulator.outcome import stretch_ends
 from opencache.lab.traffic import Traffic
 
-HEADINGS = ("policy", "miss ratio", "byte miss ratio", "hits against shared")
+HEADINGS = ("policy", "miss ratio", "byte miss ratio", "hits vs shared", "hit bytes vs shared")
 PLOTTED_PROVIDERS = 10
 _PAGE = """<!doctype html>
 <html lang="en">
@@ -50,10 +50,20 @@ def caption(traffic: Traffic, results: Mapping[str, Result]) -> str:
 
 
 def rows(results: Mapping[str, Result]) -> Iterator[tuple[str, ...]]:
-    shared_hits = 1 - results["shared"].miss_ratio if "shared" in results else 0
+    """The cells under `HEADINGS`."""
+    shared = results.get("shared")
     for name, result in results.items():
-        gain = f"{(1 - result.miss_ratio) / shared_hits - 1:+.1%}" if shared_hits else "-"
-        yield name, with_margin(result.miss_ratios), with_margin(result.byte_miss_ratios), gain
+        yield (
+            name,
+            with_margin(result.miss_ratios),
+            with_margin(result.byte_miss_ratios),
+            _gain(result.miss_ratio, shared.miss_ratio if shared else 1),
+            _gain(result.byte_miss_ratio, shared.byte_miss_ratio if shared else 1),
+        )
+
+
+def _gain(missed: float, missed_by_shared: float) -> str:
+    return f"{(1 - missed) / (1 - missed_by_shared) - 1:+z.1%}" if missed_by_shared < 1 else "-"
 
 
 def page(title: str, traffic: Traffic, results: Mapping[str, Result]) -> str:
