@@ -1,0 +1,52 @@
+"""`opencache purge`"""
+
+from pathlib import Path
+
+import click
+
+from opencache.cli.targets import PATTERNS, URLS, batches, gather_patterns, gather_urls
+from opencache.cli.triggers import FILE, Job, trigger_options
+from opencache.errors import UserError
+
+
+@click.command("purge")
+@trigger_options(default_timeout="1m")
+@click.option(
+    "--pattern",
+    "patterns",
+    metavar="PATTERN",
+    multiple=True,
+    help="Such as 'https://films.example/a/*'. ? is one character, and $ escapes.",
+)
+@click.option(
+    "--pattern-file", "pattern_files", type=FILE, multiple=True, help="Patterns, one on each line."
+)
+@click.option("--case-sensitive", is_flag=True, help="Patterns tell upper case from lower.")
+@click.option("--match-query-string", is_flag=True, help="Patterns see the query too.")
+@click.option("--invalidate", is_flag=True, help="Keep the bytes, but revalidate before reuse.")
+def command(
+    urls: tuple[str, ...],
+    nodes: tuple[str, ...],
+    token_file: Path,
+    ca: Path | None,
+    timeout: float,
+    files: tuple[Path, ...],
+    patterns: tuple[str, ...],
+    pattern_files: tuple[Path, ...],
+    case_sensitive: bool,
+    match_query_string: bool,
+    invalidate: bool,
+) -> None:
+    """Remove a provider's content from running nodes.
+
+    Exits 1, and names the node, if one is not reached or does not finish.
+    """
+    exact = gather_urls(urls, files)
+    flags = {"case-sensitive": case_sensitive, "match-query-string": match_query_string}
+    matches = [{"pattern": each, **flags} for each in gather_patterns(patterns, pattern_files)]
+    if not exact and not matches:
+        raise UserError("nothing to purge: give URLs, --file, --pattern or --pattern-file")
+    if any("*" in url for url in exact):
+        click.echo("A * in a URL matches only itself. For a wildcard, use --pattern.", err=True)
+    work = [*batches(URLS, exact), *batches(PATTERNS, matches)]
+    Job("invalidate" if invalidate else "purge", work, timeout).run(nodes, token_file, ca)
