@@ -4,6 +4,7 @@ import { element, swatch, timeOfDay } from "./text.js";
 
 const TOP = 10;
 const BOTTOM = 24;
+const MAX_LEVELS = 6;
 const CHARACTER_WIDTH = 6.6;
 const TIME_LABEL_WIDTH = 90;
 const TIME_STEPS = [5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 10800, 21600, 43200];
@@ -16,8 +17,8 @@ function shape(tag, attributes, text = "") {
 }
 
 function roundStep(top) {
-  const power = 10 ** Math.floor(Math.log10(top / 5));
-  return Math.max(1, [1, 2, 5, 10].find((factor) => factor * power * 5 >= top) * power);
+  const power = 10 ** Math.floor(Math.log10(top / MAX_LEVELS));
+  return Math.max(1, power * [1, 2, 5, 10].find((factor) => factor * power * MAX_LEVELS >= top));
 }
 
 export class StackedChart {

@@ -11,11 +11,10 @@ const sum = (providers, read) => providers.reduce((total, each) => total + read(
 const perSecond = (status, amount) => (status.recent_seconds ? amount / status.recent_seconds : 0);
 
 export function showFigures(status, colourOf) {
-  const { policy, objective, period } = status.allocator;
-  const allocator = policy === "sdcp" ? `saving ${objective}, every ${brief(period)} s` : policy;
+  const { policy, objective } = status.allocator;
   byId("about").textContent = [
     `${count(status.slots)} slots of ${size(status.slot_size)}`,
-    allocator,
+    policy === "sdcp" ? `saving ${objective}` : `${policy} shares`,
     `up ${duration(status.time - status.started)}`,
   ].join(" · ");
   showTiles(status);
@@ -104,7 +103,7 @@ function cells(status, provider, best) {
   const share = slots * status.slot_size;
   const requests = provider.hits + provider.misses;
   const saves = worth(status, provider);
-  const amount = status.allocator.objective === "bytes" ? size : (n) => `${brief(n)} requests`;
+  const amount = status.allocator.objective === "bytes" ? size : (n) => `${brief(n)} misses`;
   return [
     cell([movement(recent.slots_gained), count(slots)], slotsNote(status, provider)),
     cell([bar(share ? used / share : 0), percent(used, share)], size(used)),

@@ -6,6 +6,7 @@ import { bitRate, count, timeOfDay } from "./text.js";
 
 const POLL_MS = 1000;
 const TIMEOUT_MS = 5000;
+const SMOOTHING_POINTS = 5;
 const OTHERS = "var(--others)";
 // The node renders every provider for each poll, so a large one is asked less often.
 const POLL_MS_PER_PROVIDER = 5;
@@ -38,6 +39,13 @@ function assignColours(names) {
 
 const colourOf = (name) => colours.get(name) ?? OTHERS;
 
+function smoothed(values) {
+  return values.map((_, index) => {
+    const recent = values.slice(Math.max(0, index + 1 - SMOOTHING_POINTS), index + 1);
+    return recent.reduce((sum, value) => sum + value) / recent.length;
+  });
+}
+
 function showCharts(history) {
   assignColours(history.providers.map(({ name }) => name));
   const bands = history.providers.map(({ name, slots }) => ({
@@ -49,7 +57,7 @@ function showCharts(history) {
     bands.push({ name: "all others", colour: OTHERS, values: history.other_slots });
   }
   allocation.show(history.times, bands);
-  const bits = (rates) => rates.slice(1).map((bytes) => 8 * bytes);
+  const bits = (rates) => smoothed(rates.slice(1)).map((bytes) => 8 * bytes);
   traffic.show(history.times.slice(1), [
     { name: "from the cache", colour: "var(--cached)", values: bits(history.hit_bytes_per_second) },
     { name: "from origins", colour: OTHERS, values: bits(history.miss_bytes_per_second) },
