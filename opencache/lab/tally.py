@@ -15,10 +15,10 @@ _PERCENTILES = {"p50": 0.5, "p90": 0.9, "p99": 0.99, "max": 1.0}
 
 
 @functools.lru_cache(maxsize=4096)
-def is_hit(cache_status: str) -> bool:
+def is_hit(cache_status: bytes) -> bool:
     """Whether the nearest cache, the last in `Cache-Status`, spared the origin (RFC 9211)."""
     try:
-        members: Any = http_sf.parse(cache_status.encode(), tltype="list")
+        members: Any = http_sf.parse(cache_status, tltype="list")
     except ValueError:
         return False
     parameters = members[-1][1] if members else {}

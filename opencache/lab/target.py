@@ -46,10 +46,12 @@ class Target:
             except ssl.SSLError as error:
                 raise UserError(f"{self.url}: no TLS for {name}: {error.reason}") from None
             except (OSError, UnicodeError) as error:
-                raise UserError(f"{self.url}: cannot connect: {_cause(error)}") from None
+                raise UserError(f"{self.url}: cannot connect: {cause_of(error)}") from None
 
 
-def _cause(error: Exception) -> str:
+def cause_of(error: Exception) -> str:
+    if isinstance(error, ssl.SSLError):
+        return f"TLS: {error.reason}"
     if isinstance(error, OSError) and error.errno and error.errno > 0:
         return os.strerror(error.errno)
     return str(error) or "no answer"

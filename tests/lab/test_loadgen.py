@@ -134,7 +134,7 @@ def test_a_target_that_is_down_or_no_url_is_named(tmp_path):
     ],
 )
 def test_a_hit_is_what_the_nearest_cache_says(cache_status, expected):
-    assert is_hit(cache_status) is expected
+    assert is_hit(cache_status.encode()) is expected
 
 
 def test_percentiles_are_right_to_one_percent():
