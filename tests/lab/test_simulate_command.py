@@ -12,6 +12,7 @@ from opencache.lab.workload import Workload
 from tests.support.lab import CONFIG, opencache, write_workload
 
 POLICIES = ["optimal", "uniform", "proportional", "shared", "sdcp", "sdcp-alternating"]
+FLICKERING = {"name": "a", "objects": 9, "on_off": {"on": 1, "off": 1}}
 SMALL_PLAN = """
 a: {workload: workload.yaml, runs: 2}
 b: {workload: workload.yaml}
@@ -72,6 +73,7 @@ def test_plots_without_matplotlib_name_the_extra(tmp_path, monkeypatch):
         ({"duration": None}, [], "duration: is required"),
         ({"slot": 1}, [], "did you mean slots?"),
         ({"duration": "1000w"}, [], "periods"),
+        ({"duration": "1d", "providers": [FLICKERING]}, [], "on_off spells"),
         ({"rate": 10**6}, [], "optimal takes at most"),
         ({"rate": 10**9}, [], "model: lru takes at most"),
         ({"rate": 1e-6}, [], "no request"),

@@ -15,6 +15,7 @@ from opencache.lab.traffic import Traffic
 
 MAX_RUNS = 1000
 MAX_PERIODS = 10**7
+MAX_SPELLS = 10**4
 MAX_DRAWN = 10**15
 MAX_REPLAYED = 10**10
 # `optimal` holds every request in memory, at about 100 bytes each.
@@ -129,6 +130,12 @@ def _check_size(traffic: Traffic, policies: list[Policy]) -> None:
         raise UserError(
             f"the run is more than {MAX_PERIODS:,} periods long: "
             "shorten the duration or lengthen allocator.period"
+        )
+    spells = [min(each.on_off.on, each.on_off.off) for each in workload.providers if each.on_off]
+    if traffic.duration / min(spells, default=math.inf) > MAX_SPELLS:
+        raise UserError(
+            f"the run is more than {MAX_SPELLS:,} on_off spells long: "
+            "shorten the duration or lengthen the spells"
         )
     if requests > (most := MAX_DRAWN if workload.model == "ideal" else MAX_REPLAYED):
         raise UserError(

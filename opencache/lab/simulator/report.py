@@ -94,7 +94,8 @@ def _charts(traffic: Traffic, results: Mapping[str, Result]) -> Iterator[Chart]:
     margins = {kind: np.array([margin(one) or 0 for one in each]) for kind, each in samples.items()}
     yield Chart("Miss ratio", "", "miss ratio", list(results), means, margins)
 
-    outcomes = {name: result.outcome for name, result in results.items()}
+    # `shared` goes last, so that the others keep their colours in the charts that lack it.
+    outcomes = {name: results[name].outcome for name in sorted(results, key="shared".__eq__)}
     unit, times = time_axis(stretch_ends(traffic.duration))
     over_time = {name: outcome.miss_ratios(axis=1) for name, outcome in outcomes.items()}
     yield Chart("Miss ratio over time", unit, "miss ratio", times, over_time)
