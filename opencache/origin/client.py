@@ -39,7 +39,7 @@ class Origin:
         self._scheme, self._authority = base.scheme, base.raw_authority
         self._settings = settings
         self._trust = trust
-        self._stats = stats
+        self.stats = stats
         self._clock = clock
         self._session: aiohttp.ClientSession | None = None
         self._open = 0
@@ -53,22 +53,22 @@ class Origin:
         if self._open >= settings.origin_connections + settings.origin_queue:
             raise OriginError(503, "too many requests are waiting for the origin")
         self._open += 1
-        self._stats.requests += 1
+        self.stats.requests += 1
         requested, began = self._clock.time(), self._clock.monotonic()
         response = None
         try:
             response = await self._send(method, target, self._headers(host, fields), body)
             answer = OriginResponse(
-                response, self._stats, requested, self._clock.time(), self._closed
+                response, self.stats, requested, self._clock.time(), self._closed
             )
         except BaseException as error:
-            self._stats.errors += isinstance(error, OriginError)
+            self.stats.errors += isinstance(error, OriginError)
             if response:
                 response.close()
             self._closed()
             raise
-        self._stats.observe_latency(self._clock.monotonic() - began)
-        self._stats.errors += answer.status >= 500
+        self.stats.observe_latency(self._clock.monotonic() - began)
+        self.stats.errors += answer.status >= 500
         return answer
 
     async def close_when_idle(self) -> None:

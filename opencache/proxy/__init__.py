@@ -1,1 +1,1 @@
-"""One request's way: route, look up, fetch, fill and answer."""
+"""One request's way. Read `handler`, `exchange`, `fetch`, `keeper` and `body`, in that order."""

@@ -47,7 +47,7 @@ def is_not_modified(request: Headers, stored: Headers) -> bool:
 def if_range_holds(condition: bytes, stored: Headers) -> bool:
     if condition.startswith((b'"', b"W/")):
         return _is_strong_tag(condition) and condition == stored.get(b"etag")
-    dated = {name: stored[name] for name in (b"date", b"last-modified") if name in stored}
+    dated: Headers = {name: stored[name] for name in (b"date", b"last-modified") if name in stored}
     return bool(condition) and condition == strong_validator(dated)
 
 

@@ -11,7 +11,7 @@ import sys
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from cachetools import LRUCache
@@ -73,6 +73,13 @@ class DiskStore(Store):
     def backlog(self) -> int:
         return self._writer.backlog
 
+    @property
+    def keeps_up(self) -> bool:
+        return self._writer.backlog < MAX_QUEUED_WRITES // 2
+
+    def trim(self, at_most: int) -> bool:
+        return self._trim_hot_set(at_most) or not self.keeps_up or self.budget.trim(at_most)
+
     def holds(self, partition: Partition, key: bytes) -> bool:
         if self._removed_early is None:
             return partition.order.holds(key)
@@ -86,7 +93,6 @@ class DiskStore(Store):
     async def load(
         self, partition: Partition, key: bytes, secret: bytes, unpack: Callable[[bytes], Loaded]
     ) -> Loaded | None:
-        value: Loaded | None
         while (value := self._peek(key)) is None:
             if not self.holds(partition, key) or self._readers.backlog >= MAX_QUEUED_READS:
                 return None
@@ -107,7 +113,7 @@ class DiskStore(Store):
                 reads.discard(token)
                 if not reads and self._reads.get(key) is reads:
                     del self._reads[key]
-        return value
+        return cast(Loaded, value)
 
     def put(
         self, partition: Partition, key: bytes, secret: bytes, value: Value, requests: int
@@ -177,6 +183,7 @@ class DiskStore(Store):
                     self.budget.restore(partition, key, self._disk_use(listing.sizes[row]))
             await asyncio.sleep(0)
         self._removed_early = None
+        self.budget.resize(())
 
     async def tend(self) -> None:
         """Record recency in the files' times, and try again to delete what would not go."""
@@ -189,12 +196,6 @@ class DiskStore(Store):
                 break
         for _ in range(min(len(self._undeleted), BATCH)):
             self._delete(self._undeleted.pop())
-
-    def trim_hot_set(self, at_most: int) -> bool:
-        """True if it is still over its limit."""
-        while self._hot.currsize > self.hot_limit and (at_most := at_most - 1) >= 0:
-            self._hot.popitem()
-        return self._hot.currsize > self.hot_limit
 
     async def close(self) -> None:
         await self.tend()
@@ -215,8 +216,8 @@ class DiskStore(Store):
         partition: Partition,
         key: bytes,
         content: bytes | None,
-        unpack: Callable[[bytes], Any],
-    ) -> Any:
+        unpack: Callable[[bytes], Loaded],
+    ) -> Loaded | None:
         indexed = partition.order.holds(key)
         if content is None:
             if indexed:
@@ -225,13 +226,19 @@ class DiskStore(Store):
             return None
         value = unpack(content)
         if indexed:
-            self._keep_hot(key, value)
+            self._keep_hot(key, cast(Value, value))
         return value
 
     def _keep_hot(self, key: bytes, value: Value) -> None:
         if weigh(value) <= self.hot_limit:
             self._hot[key] = value
-            self.trim_hot_set(BATCH)
+            self._trim_hot_set(BATCH)
+
+    def _trim_hot_set(self, at_most: int) -> bool:
+        """True if it is still over its limit."""
+        while self._hot.currsize > self.hot_limit and (at_most := at_most - 1) >= 0:
+            self._hot.popitem()
+        return self._hot.currsize > self.hot_limit
 
     def _disk_use(self, file_size: int) -> int:
         return file_size + -file_size % self._folder.block_size + NAME_BYTES

@@ -50,6 +50,15 @@ class Store:
     def loading(self) -> bool:
         return False
 
+    @property
+    def keeps_up(self) -> bool:
+        """False while so much work is queued that evictions which can wait should."""
+        return True
+
+    def trim(self, at_most: int) -> bool:
+        """Drop some of what a resize left over a limit. True if there may be more."""
+        return self.budget.trim(at_most)
+
     def holds(self, partition: Partition, key: bytes) -> bool:
         return partition.order.holds(key)
 

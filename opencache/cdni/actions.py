@@ -1,0 +1,120 @@
+"""Carrying out one trigger, on one provider's content alone."""
+
+import asyncio
+from collections.abc import Awaitable, Callable, Iterator
+from dataclasses import replace
+
+from opencache.cdni.commands import TARGET_KEYS, Specification, Url
+from opencache.cdni.redirection import split_redirected
+from opencache.cdni.triggers import PREPOSITIONS_AT_ONCE, Trigger
+from opencache.config.settings import RedirectionSettings
+from opencache.logs import log_fault
+from opencache.proxy.bans import BanBook, Verdict
+from opencache.proxy.handler import Proxy
+from opencache.proxy.prefetch import prefetch
+from opencache.proxy.provider import Provider, Site, under_both_schemes
+from opencache.rules.patterns import literal_host
+from opencache.rules.targets import has_dot_segments
+
+PURGES_AT_ONCE = 16
+_VERDICTS = {"purge": Verdict.PURGED, "invalidate": Verdict.INVALIDATED}
+# The same words for another provider's host as for nobody's.
+_NOT_YOURS = "the host is not one of yours"
+_NOT_DURABLE = "the disk failed, so this might not outlast a restart; send it again"
+
+
+class Action:
+    def __init__(
+        self,
+        proxy: Proxy,
+        provider: Provider,
+        trigger: Trigger,
+        specification: Specification,
+        redirection: RedirectionSettings | None,
+        preposition_turns: asyncio.Semaphore,
+    ) -> None:
+        self._turns = preposition_turns
+        self._proxy = proxy
+        self._provider = provider
+        self._trigger = trigger
+        self._specification = specification
+        self._redirection = redirection
+        self._type: str = specification.written["type"]
+
+    async def run(self, book: BanBook) -> None:
+        try:
+            if self._type == "preposition":
+                self._decline("ereject", "no metadata is held", "metadata.urls")
+                await self._for_each_url(self._preposition, PREPOSITIONS_AT_ONCE)
+            elif self._type in _VERDICTS:
+                self._trigger.become("active")
+                await self._ban(book)
+                await self._for_each_url(self._erase, PURGES_AT_ONCE)
+            else:
+                self._decline("eunsupported", "the type is not supported", *TARGET_KEYS)
+                return self._trigger.finish("failed")
+            self._decline("ereject", "content collections are not supported", "content.ccid")
+        except Exception as error:
+            log_fault("trigger", error)
+            self._decline("ecdn", "the cache failed", *TARGET_KEYS)
+        # What a pattern purged is unreachable, but erased only as it is met or evicted.
+        leaves_bytes = self._type == "purge" and self._specification.patterns
+        return self._trigger.finish("processed" if leaves_bytes else "complete")
+
+    def _decline(self, code: str, description: str, *keys: str) -> None:
+        for key in keys:
+            if affected := self._specification.written.get(key):
+                self._trigger.note_error(code, description, key, *affected)
+
+    async def _ban(self, book: BanBook) -> None:
+        banned = []
+        for pattern, written in self._specification.patterns:
+            if (host := literal_host(pattern.text)) and not self._owns(host.lower()):
+                self._trigger.note_error("eperm", _NOT_YOURS, "content.patterns", written)
+            else:
+                self._provider.bans.add(pattern, _VERDICTS[self._type])
+                banned.append(written)
+        if banned and not await book.save(self._provider.name):
+            self._trigger.note_error("ecdn", _NOT_DURABLE, "content.patterns", *banned)
+
+    async def _for_each_url(self, act: Callable[[Url], Awaitable[None]], at_once: int) -> None:
+        async def work_through(urls: Iterator[Url]) -> None:
+            for url in map(self._as_the_providers, urls):
+                if self._owns(url.host):
+                    await act(url)
+                else:
+                    self._trigger.note_error("eperm", _NOT_YOURS, "content.urls", url.written)
+                await asyncio.sleep(0)
+
+        urls = iter(self._specification.urls)
+        async with asyncio.TaskGroup() as workers:
+            for _ in range(min(at_once, len(self._specification.urls))):
+                workers.create_task(work_through(urls))
+
+    async def _erase(self, url: Url) -> None:
+        cache = self._proxy.cache
+        erase = cache.purge if self._type == "purge" else cache.invalidate
+        resources = under_both_schemes(self._provider, url.host, url.target)
+        if not all([await erase(resource) for resource in resources]):
+            self._trigger.note_error("ecdn", _NOT_DURABLE, "content.urls", url.written)
+
+    async def _preposition(self, url: Url) -> None:
+        failure: str | None = "the path has dot segments"
+        if not has_dot_segments(url.target):
+            async with self._turns:
+                self._trigger.become("active")
+                site = Site(self._provider, url.scheme, url.host)
+                resource = site.resource(self._provider.without_ignored(url.target))
+                failure = await prefetch(self._proxy.cache, self._proxy.forwarder, resource)
+        if failure:
+            self._trigger.note_error("econtent", failure, "content.urls", url.written)
+
+    def _as_the_providers(self, url: Url) -> Url:
+        """A redirected URL stands for the provider's own."""
+        redirection = self._redirection
+        is_redirected = redirection and url.host == redirection.host
+        parts = redirection and is_redirected and split_redirected(redirection, url.target)
+        return replace(url, host=parts[0], target=parts[1]) if parts else url
+
+    def _owns(self, host: str) -> bool:
+        return self._proxy.router.owner_of(host) is self._provider

@@ -1,0 +1,204 @@
+"""The providers' API. The bearer token alone says whose content a request may touch."""
+
+import asyncio
+import hashlib
+import hmac
+import json
+import re
+from collections.abc import Awaitable, Callable, Sequence
+from dataclasses import dataclass
+
+from aiohttp import web
+from aiohttp.helpers import parse_mimetype
+
+from opencache.cdni.actions import Action
+from opencache.cdni.capabilities import advertisement, own_totals
+from opencache.cdni.commands import MAX_BYTES, ApiError, read_command
+from opencache.cdni.triggers import COLLECTIONS, STALE_SECONDS, Triggers
+from opencache.config.settings import Settings
+from opencache.logs import log_fault
+from opencache.proxy.bans import BanBook
+from opencache.proxy.handler import Proxy
+from opencache.proxy.provider import Provider
+
+TRIGGERS = "/OC/CMI/triggers"
+BODY_SECONDS = 30
+MAX_REQUESTS_AT_ONCE = 64
+# A purge that is over this soon is reported done in the answer to its own POST.
+QUICK_SECONDS = 0.25
+
+_CDNI = "application/cdni"
+_STATUS = f"{_CDNI}; ptype=ci-trigger-status"
+_COLLECTION = f"{_CDNI}; ptype=ci-trigger-collection"
+_JSON = "application/json"
+
+
+@dataclass
+class Tenant:
+    provider: Provider
+    triggers: Triggers
+    token: bytes = b""
+    requests: int = 0
+
+
+Route = Callable[[web.Request, Tenant], Awaitable[web.Response]]
+
+
+class Control:
+    def __init__(self, proxy: Proxy, bans: BanBook) -> None:
+        self._proxy = proxy
+        self._bans = bans
+        self._by_name: dict[str, Tenant] = {}
+        self._by_token_digest: dict[bytes, Tenant] = {}
+        self.app = web.Application(client_max_size=MAX_BYTES + 1)
+        self.app.router.add_route("*", "/{path:(?s:.*)}", self._answer)
+
+    def configure(
+        self, settings: Settings, providers: Sequence[Provider], tokens: dict[str, str]
+    ) -> None:
+        self._settings = settings
+        before, self._by_name, self._by_token_digest = self._by_name, {}, {}
+        for provider in providers:
+            if token := tokens.get(provider.name):
+                tenant = before.pop(provider.name, None) or Tenant(
+                    provider, Triggers(self._proxy.cache.clock)
+                )
+                tenant.token = token.encode()
+                self._by_name[provider.name] = tenant
+                self._by_token_digest[hashlib.sha256(tenant.token).digest()] = tenant
+        for removed in before.values():
+            for trigger in removed.triggers:
+                self._proxy.cache.tasks.start(trigger.cancel())
+
+    async def _answer(self, request: web.Request) -> web.Response:
+        try:
+            tenant = self._authenticate(request)
+            if tenant.requests >= MAX_REQUESTS_AT_ONCE:
+                raise ApiError(429, "too many of your requests are under way")
+            tenant.requests += 1
+            try:
+                return await self._route(request)(request, tenant)
+            finally:
+                tenant.requests -= 1
+        except ApiError as error:
+            body = json.dumps({"error": str(error)})
+            return _reply(error.status, body, _JSON, error.headers)
+        except Exception as error:
+            log_fault("control", error)
+            return _reply(500, json.dumps({"error": "the cache failed"}), _JSON)
+
+    def _authenticate(self, request: web.Request) -> Tenant:
+        scheme, _, written = request.headers.get("Authorization", "").partition(" ")
+        token = written.strip().encode(errors="surrogateescape")
+        # Looked up by digest, so the time taken says nothing of any token.
+        tenant = self._by_token_digest.get(hashlib.sha256(token).digest())
+        if scheme.lower() == "bearer" and tenant and hmac.compare_digest(token, tenant.token):
+            return tenant
+        raise ApiError(401, "needs a provider's bearer token", {"WWW-Authenticate": "Bearer"})
+
+    def _route(self, request: web.Request) -> Route:
+        path = request.path.removesuffix("/")
+        parent, _, last = path.rpartition("/")
+        routes: dict[str, Route]
+        if path == TRIGGERS:
+            routes = {"GET": self._collection, "POST": self._command}
+        elif parent == TRIGGERS and last in COLLECTIONS:
+            routes = {"GET": self._collection}
+        elif parent == TRIGGERS:
+            routes = {"GET": self._status, "DELETE": self._delete}
+        elif path == "/OC/FCI/advertisement":
+            routes = {"GET": self._advertisement}
+        elif path == "/api/totals":
+            routes = {"GET": self._totals}
+        else:
+            raise ApiError(404, f"no such route; try {TRIGGERS} or /OC/FCI/advertisement")
+        routes["HEAD"] = routes["GET"]
+        if request.method not in routes:
+            allowed = ", ".join(routes)
+            raise ApiError(405, f"this route takes {allowed}", {"Allow": allowed})
+        return routes[request.method]
+
+    async def _command(self, request: web.Request, tenant: Tenant) -> web.Response:
+        command = await read_command(await _body_of(request), self._settings.control.cdn_id)
+        if isinstance(command, list):
+            for trigger in [tenant.triggers.find(_last_segment(url)) for url in command]:
+                await trigger.cancel()
+            return _reply(200, "{}", _JSON)
+        trigger = tenant.triggers.add(command.written)
+        redirection, turns = self._settings.redirection, tenant.triggers.preposition_turns
+        action = Action(self._proxy, tenant.provider, trigger, command, redirection, turns)
+        trigger.task = self._proxy.cache.tasks.start(action.run(self._bans))
+        if command.written["type"] != "preposition":
+            await asyncio.wait([trigger.task], timeout=QUICK_SECONDS)
+        return _reply(201, trigger.render(), _STATUS, {"Location": _url(request, trigger.id)})
+
+    async def _collection(self, request: web.Request, tenant: Tenant) -> web.Response:
+        wanted = COLLECTIONS.get(_last_segment(request.path))
+        listed = [each for each in tenant.triggers if not wanted or each.status in wanted]
+        collection = {
+            "triggers": [_url(request, trigger.id) for trigger in listed],
+            "staleresourcetime": STALE_SECONDS,
+            "cdn-id": self._settings.control.cdn_id,
+            "coll-all": _url(request, "").removesuffix("/"),
+            **{f"coll-{name}": _url(request, name) for name in COLLECTIONS},
+        }
+        return _polled(request, json.dumps(collection), _COLLECTION)
+
+    async def _status(self, request: web.Request, tenant: Tenant) -> web.Response:
+        return _polled(request, tenant.triggers.find(_last_segment(request.path)).render(), _STATUS)
+
+    async def _delete(self, request: web.Request, tenant: Tenant) -> web.Response:
+        trigger = tenant.triggers.find(_last_segment(request.path))
+        await trigger.cancel()
+        tenant.triggers.remove(trigger)
+        return _reply(200, "{}", _JSON)
+
+    async def _advertisement(self, request: web.Request, tenant: Tenant) -> web.Response:
+        return _polled(request, json.dumps(advertisement(self._settings, tenant.provider)), _CDNI)
+
+    async def _totals(self, request: web.Request, tenant: Tenant) -> web.Response:
+        return _polled(request, json.dumps(own_totals(self._settings, tenant.provider)), _JSON)
+
+
+async def _body_of(request: web.Request) -> bytes:
+    media_type = parse_mimetype(request.headers.get("Content-Type", ""))
+    if request.content_type != _CDNI or media_type.parameters.get("ptype") != "ci-trigger-command":
+        raise ApiError(415, f"Content-Type should be {_CDNI}; ptype=ci-trigger-command")
+    too_large = ApiError(413, "a command may be at most 1 MiB")
+    try:
+        async with asyncio.timeout(BODY_SECONDS):
+            body = await request.read()
+    except web.HTTPRequestEntityTooLarge:
+        raise too_large from None
+    except TimeoutError:
+        raise ApiError(408, "the body took too long") from None
+    except (web.RequestPayloadError, ConnectionError):
+        raise ApiError(400, "the body is cut short or badly encoded") from None
+    if len(body) > MAX_BYTES:
+        raise too_large
+    return body
+
+
+def _last_segment(url: str) -> str:
+    return url.removesuffix("/").rpartition("/")[2]
+
+
+def _url(request: web.Request, name: str) -> str:
+    host = request.headers.get("Host", "")
+    is_usable = re.fullmatch(r"[A-Za-z0-9_.:\[\]-]{1,260}", host)
+    return (f"{request.scheme}://{host}" if is_usable else "") + f"{TRIGGERS}/{name}"
+
+
+def _polled(request: web.Request, body: str, kind: str) -> web.Response:
+    tag = hashlib.blake2b(body.encode(), digest_size=12).hexdigest()
+    headers = {"ETag": f'"{tag}"', "Cache-Control": "private, max-age=1", "Vary": "Authorization"}
+    if any(known.value in (tag, "*") for known in request.if_none_match or ()):
+        return web.Response(status=304, headers=headers)
+    return _reply(200, body, kind, headers)
+
+
+def _reply(
+    status: int, body: str, kind: str, headers: dict[str, str] | None = None
+) -> web.Response:
+    every = {"Content-Type": kind, "Cache-Control": "no-store", **(headers or {})}
+    return web.Response(status=status, body=body.encode() + b"\n", headers=every)

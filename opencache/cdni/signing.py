@@ -1,0 +1,176 @@
+"""Signed URLs (RFC 9246), checked on every request."""
+
+import base64
+import hashlib
+import json
+import math
+import re
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from cachetools import LRUCache
+from cryptography.exceptions import UnsupportedAlgorithm
+from joserfc import jws
+from joserfc.errors import JoseError
+from joserfc.jwk import ECKey, JWKRegistry, Key, OKPKey, RSAKey
+
+from opencache.clock import Clock
+from opencache.config.provider import SigningSettings
+from opencache.config.text import read_text
+from opencache.edge.refusal import Refusal
+from opencache.errors import UserError
+from opencache.rules.patterns import compile_regex
+from opencache.rules.targets import has_dot_segments
+
+Keys = list[Key]
+
+CLAIMS = frozenset({"cdniuc", "cdniv", "exp", "nbf", "iat", "iss", "aud"})
+ALGORITHMS = [
+    *(f"{family}{bits}" for family in ("ES", "RS", "PS", "HS") for bits in (256, 384, 512)),
+    *("EdDSA", "Ed25519", "Ed448"),
+]
+REMEMBERED_TOKENS = 4096
+
+_JOSE_ERRORS = (JoseError, ValueError, TypeError, LookupError, AttributeError, RecursionError)
+_SUB_DELIMITERS = b"!$&'()*+,;="
+_ESCAPE = re.compile(rb"%[0-9A-Fa-f]{2}")
+_UNRESERVED = re.compile(rb"[A-Za-z0-9._~-]")
+_BASE = re.compile(rb"(https?)://([^/]*?)(?::(\d*))?(/.*|)", re.DOTALL)
+
+
+class Grant(NamedTuple):
+    """What a token with a good signature allows."""
+
+    not_before: float
+    expires: float
+    covers: Callable[[bytes], bool]
+
+
+def load_keys(path: Path) -> Keys:
+    """From a JWK, a JWK set or a PEM key. Raises UserError."""
+    text = read_text(path).strip()
+    try:
+        if not text.startswith("{"):
+            return [_pem_key(text)]
+        listed = json.loads(text)
+        if keys := [JWKRegistry.import_key(key) for key in listed.get("keys", [listed])]:
+            return keys
+    except _JOSE_ERRORS:
+        pass
+    raise UserError(f"{path} is not a JWK, a JWK set or a PEM public key")
+
+
+def _pem_key(text: str) -> Key:
+    for kind in (ECKey, RSAKey, OKPKey):
+        try:
+            key = kind.import_key(text)
+            key.as_dict()  # it fails if the key is of another kind
+        except (*_JOSE_ERRORS, UnsupportedAlgorithm):
+            continue
+        return key
+    raise ValueError
+
+
+class UrlVerifier:
+    def __init__(self, settings: SigningSettings, keys: dict[str, Keys], clock: Clock) -> None:
+        name = re.escape(settings.parameter.encode())
+        # After a semicolon in the path, or as a query parameter: whichever comes first.
+        self._finder = re.compile(rb"(?:[^?]*?;|[^?]*\?(?:.*?&)??)(%b=([\w.-]*))" % name)
+        self._keys = keys
+        self._audience = settings.audience
+        self._clock = clock
+        self._grants: LRUCache[bytes, Grant] = LRUCache(REMEMBERED_TOKENS)
+
+    def __call__(self, bases: Sequence[bytes], target: bytes) -> bytes:
+        """The target without its token. Raises Refusal."""
+        if not (found := self._finder.match(target)):
+            raise _forbidden("is not signed")
+        start, end = found.span(1)
+        if end < len(target) and target[end] in _SUB_DELIMITERS:
+            target = target[:start] + target[end + 1 :]
+        else:
+            target = target[: start - 1] + target[end:]
+        if has_dot_segments(target):
+            raise _forbidden("has dot segments")
+        digest = hashlib.blake2b(found[2]).digest()
+        if (grant := self._grants.get(digest)) is None:
+            grant = self._grants[digest] = self._grant(self._verified_claims(found[2]))
+        now = self._clock.time()
+        if now >= grant.expires:
+            raise _forbidden("has expired")
+        if now < grant.not_before:
+            raise _forbidden("is not valid yet")
+        if not any(grant.covers(_normalise(base, target)) for base in bases):
+            raise _forbidden("is not the one that was signed")
+        return target
+
+    def _verified_claims(self, token: bytes) -> dict[str, Any]:
+        try:
+            signed = jws.extract_compact(token)
+            claims: dict[str, Any] = json.loads(signed.payload)
+            issuers = [claims["iss"]] if "iss" in claims else list(self._keys)
+            keys = [key for issuer in issuers for key in self._keys.get(issuer, ())]
+            wanted = signed.headers().get("kid")
+        except _JOSE_ERRORS:
+            raise _forbidden("has a malformed token") from None
+        if not isinstance(claims, dict):
+            raise _forbidden("has a malformed token")
+        if not keys:
+            raise _forbidden("is from an unknown issuer")
+        for key in keys:
+            try:
+                if wanted is None or key.kid in (None, wanted):
+                    jws.deserialize_compact(token, key, algorithms=ALGORITHMS)
+                    return claims
+            except _JOSE_ERRORS:
+                continue
+        raise _forbidden("has a bad signature")
+
+    def _grant(self, claims: dict[str, Any]) -> Grant:
+        if not CLAIMS.issuperset(claims) or repr(claims.get("cdniv", 1)) != "1":
+            raise _forbidden("has a claim or version that is not enforced here")
+        if "aud" in claims:
+            named = claims["aud"] if isinstance(claims["aud"], list) else [claims["aud"]]
+            if not any(name in self._audience for name in named):
+                raise _forbidden("is for another audience")
+        for time in (claims[name] for name in ("exp", "nbf", "iat") if name in claims):
+            if type(time) not in (int, float) or not abs(time) < math.inf:
+                raise _forbidden("has a time that is not a number")
+        covers = _container(claims.get("cdniuc"))
+        return Grant(claims.get("nbf", -math.inf), claims.get("exp", math.inf), covers)
+
+
+def _container(claim: object) -> Callable[[bytes], bool]:
+    if isinstance(claim, str) and claim.startswith("hash:sha-256;"):
+        wanted = claim.partition(";")[2]
+        return lambda url: _base64url(hashlib.sha256(url).digest()) == wanted
+    try:
+        if isinstance(claim, str) and claim.startswith("regex:"):
+            return compile_regex(claim.removeprefix("regex:"))
+    except ValueError:
+        pass
+    raise _forbidden("has no usable cdniuc claim")
+
+
+def _base64url(digest: bytes) -> str:
+    return base64.urlsafe_b64encode(digest).decode().rstrip("=")
+
+
+def _normalise(base: bytes, target: bytes) -> bytes:
+    """RFC 3986 §6.2.2 and §6.2.3."""
+    parts = _BASE.fullmatch(base)
+    assert parts
+    scheme, host, port, prefix = parts.groups()
+    if port and port != {b"http": b"80", b"https": b"443"}[scheme]:
+        host += b":" + port
+    return b"%b://%b%b" % (scheme, host.lower(), _ESCAPE.sub(_normal_escape, prefix + target))
+
+
+def _normal_escape(escape: re.Match[bytes]) -> bytes:
+    byte = bytes([int(escape[0][1:], 16)])
+    return byte if _UNRESERVED.fullmatch(byte) else escape[0].upper()
+
+
+def _forbidden(fault: str) -> Refusal:
+    return Refusal(403, f"the URL {fault}")

@@ -1,0 +1,113 @@
+"""One provider's trigger status resources (RFC 8007 §5.1.2). They live in memory alone."""
+
+import asyncio
+import json
+import secrets
+from collections.abc import Iterator
+from typing import Any
+
+from opencache.cdni.commands import ApiError
+from opencache.clock import Clock
+
+MAX_OPEN = 32
+MAX_KEPT = 1000
+MAX_KEPT_BYTES = 64 * 1024 * 1024
+STALE_SECONDS = 86_400
+PREPOSITIONS_AT_ONCE = 4
+COLLECTIONS = {
+    "pending": ("pending",),
+    "active": ("active", "cancelling"),
+    "complete": ("complete", "processed"),
+    "failed": ("failed", "cancelled"),
+}
+
+
+class Trigger:
+    def __init__(self, written: dict[str, Any], clock: Clock) -> None:
+        self.id = secrets.token_hex(16)
+        self.status = "pending"
+        self.task: asyncio.Task[None] | None = None
+        self.created = self.modified = int(clock.time())
+        self._clock = clock
+        # As text: parsed JSON can take thirty times the memory.
+        self._written = json.dumps(written, separators=(",", ":"))
+        self._errors: dict[tuple[str, str], dict[str, list[object]]] = {}
+
+    @property
+    def is_open(self) -> bool:
+        return self.status in ("pending", "active", "cancelling")
+
+    @property
+    def weight(self) -> int:
+        return len(self._written) * (4 if self._errors else 1)
+
+    def become(self, status: str) -> None:
+        self.status, self.modified = status, int(self._clock.time())
+
+    def note_error(self, code: str, description: str, key: str, *affected: object) -> None:
+        self._errors.setdefault((code, description), {}).setdefault(key, []).extend(affected)
+        self.modified = int(self._clock.time())
+
+    def finish(self, success: str) -> None:
+        self.become("failed" if self._errors else success)
+
+    async def cancel(self) -> None:
+        if self.is_open and self.task:
+            self.become("cancelling")
+            self.task.cancel()
+            await asyncio.wait([self.task])
+            self.become("cancelled")
+
+    def render(self) -> str:
+        state: dict[str, object] = {
+            "ctime": self.created,
+            "mtime": self.modified,
+            "status": self.status,
+        }
+        if self._errors:
+            state["errors"] = [
+                {"error": code, "description": description, **affected}
+                for (code, description), affected in self._errors.items()
+            ]
+        return f'{{"trigger": {self._written}, {json.dumps(state)[1:]}'
+
+
+class Triggers:
+    def __init__(self, clock: Clock) -> None:
+        self.preposition_turns = asyncio.Semaphore(PREPOSITIONS_AT_ONCE)
+        self._clock = clock
+        self._by_id: dict[str, Trigger] = {}
+
+    def __iter__(self) -> Iterator[Trigger]:
+        self._forget_old()
+        return iter(list(self._by_id.values()))
+
+    def add(self, written: dict[str, Any]) -> Trigger:
+        # Half of the places are kept for purges, which prepositioning must never lock out.
+        limit = MAX_OPEN // 2 if written["type"] == "preposition" else MAX_OPEN
+        if sum(trigger.is_open for trigger in self) >= limit:
+            raise ApiError(429, f"{limit} triggers are open already", {"Retry-After": "5"})
+        try:
+            trigger = Trigger(written, self._clock)
+        except RecursionError:
+            raise ApiError(400, "the trigger is nested too deeply") from None
+        self._by_id[trigger.id] = trigger
+        return trigger
+
+    def find(self, trigger_id: str) -> Trigger:
+        if not (trigger := self._by_id.get(trigger_id)) or self._is_stale(trigger):
+            raise ApiError(404, "there is no such trigger")
+        return trigger
+
+    def remove(self, trigger: Trigger) -> None:
+        self._by_id.pop(trigger.id, None)
+
+    def _is_stale(self, trigger: Trigger) -> bool:
+        return not trigger.is_open and self._clock.time() - trigger.modified > STALE_SECONDS
+
+    def _forget_old(self) -> None:
+        weight = sum(trigger.weight for trigger in self._by_id.values())
+        for trigger in [each for each in self._by_id.values() if not each.is_open]:
+            if len(self._by_id) > MAX_KEPT or weight > MAX_KEPT_BYTES or self._is_stale(trigger):
+                weight -= trigger.weight
+                self.remove(trigger)

@@ -1,0 +1,1 @@
+"""The one place that wires, reloads and stops the parts."""

@@ -1,0 +1,84 @@
+"""A node as a whole process: signals, the service manager, and the interpreter's own pauses."""
+
+import asyncio
+import gc
+import os
+import resource
+import signal
+import socket
+import sys
+import time
+from contextlib import suppress
+from pathlib import Path
+
+import uvloop
+
+from opencache.logs import configure_logging, log_fault
+from opencache.node.node import Node
+from opencache.tasks import Tasks
+
+COLLECT_SECONDS = 0.25
+MAX_UNFROZEN_OBJECTS = 20_000
+# How long a worker thread may keep the interpreter from the event loop.
+SWITCH_SECONDS = 0.001
+
+
+def serve(config: Path) -> None:
+    """Until SIGTERM or SIGINT. Raises UserError."""
+    # A reload that comes before the node can handle it must not kill it.
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)
+    configure_logging()
+    with suppress(ValueError, OSError):
+        _, hard_limit = resource.getrlimit(resource.RLIMIT_NOFILE)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (hard_limit, hard_limit))
+    sys.setswitchinterval(SWITCH_SECONDS)
+    uvloop.run(_run(Node(config)))
+
+
+async def _run(node: Node) -> None:
+    loop = asyncio.get_running_loop()
+    loop.set_exception_handler(lambda _, context: log_fault("loop", context.get("exception")))
+    stop, reload = asyncio.Event(), asyncio.Event()
+    loop.add_signal_handler(signal.SIGTERM, stop.set)
+    loop.add_signal_handler(signal.SIGINT, stop.set)
+    loop.add_signal_handler(signal.SIGHUP, reload.set)
+    gc.collect()
+    gc.freeze()
+    await node.start()
+    tasks = Tasks()
+    tasks.start(_reload_on(reload, node))
+    tasks.start(_keep_collections_short())
+    _notify("READY=1")
+    await stop.wait()
+    _notify("STOPPING=1")
+    await tasks.cancel()
+    await node.stop()
+
+
+async def _reload_on(asked: asyncio.Event, node: Node) -> None:
+    while True:
+        await asked.wait()
+        asked.clear()
+        _notify(f"RELOADING=1\nMONOTONIC_USEC={time.monotonic_ns() // 1000}")
+        await node.reload()
+        _notify("READY=1")
+
+
+async def _keep_collections_short() -> None:
+    """A full collection visits every stored entry, unless they are frozen as they pile up.
+
+    Frozen objects are still freed by their reference counts. Only cycles among them are not.
+    """
+    while True:
+        await asyncio.sleep(COLLECT_SECONDS)
+        if len(gc.get_objects()) > MAX_UNFROZEN_OBJECTS:
+            gc.collect()
+            gc.freeze()
+
+
+def _notify(state: str) -> None:
+    """systemd's sd_notify protocol."""
+    if path := os.environ.get("NOTIFY_SOCKET"):
+        with suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as manager:
+            manager.setblocking(False)
+            manager.sendto(state.encode(), "\0" + path[1:] if path[0] == "@" else path)

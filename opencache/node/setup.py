@@ -1,0 +1,114 @@
+"""A settings file with every file that it names, read and checked before anything changes."""
+
+import re
+import ssl
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
+
+from opencache.cdni.signing import Keys, load_keys
+from opencache.config.document import Document
+from opencache.config.provider import ProviderSettings, TlsSettings
+from opencache.config.section import BadValue, Location
+from opencache.config.settings import Settings
+from opencache.config.text import read_text
+from opencache.errors import UserError
+from opencache.node.certificates import Certificate, load_certificate, load_trust
+from opencache.rules.hosts import find_owner
+
+
+class Setup:
+    """Raises UserError. The mappings are by provider name."""
+
+    def __init__(self, path: Path, now: float) -> None:
+        self.document = Document(path)
+        self.settings = settings = self.document.parse(Settings)
+        self.warnings: list[str] = []
+        self.certificates: dict[str, Certificate] = {}
+        self.trusts: dict[str, ssl.SSLContext] = {}
+        self.tokens: dict[str, str] = {}
+        self.signing_keys: dict[str, dict[str, Keys]] = {}
+        self.admin_token: str | None = None
+        self._now = now
+        self._load_certificate = cache(load_certificate)
+        self._load_trust = cache(load_trust)
+        self._by_server_name: dict[str, Certificate | None] = {}
+
+        for place, provider in enumerate(settings.providers):
+            self._load_provider(("providers", place), provider)
+        self.control_certificate = self._certificate(("control",), settings.control.tls, ())
+        self.redirection_certificate = None
+        if redirection := settings.redirection:
+            own = self._certificate(("redirection",), redirection.tls, (redirection.host,))
+            self.redirection_certificate = self._by_server_name[redirection.host] = own
+        if settings.admin.token_file:
+            with self._at("admin", "token_file"):
+                self.admin_token = _read_token(settings.admin.token_file)
+                if self.admin_token in self.tokens.values():
+                    raise UserError("holds a provider's token")
+        self._first = next(iter(self.certificates.values()), self.redirection_certificate)
+        self._warn_of_idle_settings()
+
+    def context_for(self, server_name: str) -> ssl.SSLContext | None:
+        certificate = find_owner(self._by_server_name, server_name) or self._first
+        return certificate.context if certificate else None
+
+    def _load_provider(self, at: Location, provider: ProviderSettings) -> None:
+        name = provider.name
+        certificate = self._certificate(at, provider.tls, provider.hosts)
+        self._by_server_name |= dict.fromkeys(provider.hosts, certificate)
+        if certificate:
+            self.certificates[name] = certificate
+        if provider.origin_ca:
+            with self._at(*at):
+                self.trusts[name] = self._load_trust(provider.origin_ca)
+        if provider.token_file:
+            with self._at(*at, "token_file"):
+                if (token := _read_token(provider.token_file)) in self.tokens.values():
+                    raise UserError("holds the same token as another provider's")
+                self.tokens[name] = token
+        for issuer, path in provider.signing.issuers.items() if provider.signing else ():
+            with self._at(*at, "signing", "issuers", issuer):
+                self.signing_keys.setdefault(name, {})[issuer] = load_keys(path)
+
+    def _certificate(
+        self, at: Location, tls: TlsSettings | None, hosts: tuple[str, ...]
+    ) -> Certificate | None:
+        if not tls:
+            return None
+        with self._at(*at, "tls"):
+            certificate = self._load_certificate(tls)
+        where = (*at, "tls", "certificate")
+        if uncovered := [host for host in hosts if not certificate.covers(host)]:
+            self._warn(where, f"does not cover {', '.join(uncovered)}")
+        if certificate.expires < self._now:
+            self._warn(where, "has expired")
+        return certificate
+
+    def _warn_of_idle_settings(self) -> None:
+        settings = self.settings
+        if "lend" in settings.storage.model_fields_set and settings.storage.lend != settings.lend:
+            self._warn(("storage", "lend"), "is ignored: probe: alternating needs hard shares")
+        if settings.listen.https and not self._first and "listen" in settings.model_fields_set:
+            self._warn(("listen", "https"), "serves nobody until a provider has tls")
+        if self._first and not settings.listen.https:
+            self._warn(("listen",), "has no https address, so no certificate is used")
+
+    def _warn(self, location: Location, cause: str) -> None:
+        self.warnings.append(self.document.describe(location, cause))
+
+    @contextmanager
+    def _at(self, *location: str | int) -> Iterator[None]:
+        try:
+            yield
+        except (BadValue, UserError) as error:
+            below = error.location if isinstance(error, BadValue) else ()
+            raise UserError(self.document.describe(location + below, str(error))) from None
+
+
+def _read_token(path: Path) -> str:
+    token = read_text(path).strip()
+    if not re.fullmatch(r"[!-~]{1,4096}", token):
+        raise UserError(f"{path} should hold one token: printable ASCII, with no spaces")
+    return token

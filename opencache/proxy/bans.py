@@ -1,0 +1,132 @@
+"""Purges by pattern. No URL is stored, so each is matched against the next request's."""
+
+import asyncio
+import hashlib
+import json
+import time
+from collections.abc import Callable, Iterable
+from dataclasses import astuple, dataclass
+from enum import IntEnum
+from functools import cached_property
+
+from opencache.rules.patterns import compile_pattern
+from opencache.store.memory import Store
+
+MAX_BANS = 256
+_INDEX = "bans"
+
+
+class Verdict(IntEnum):
+    CLEAR = 0
+    INVALIDATED = 1
+    PURGED = 2
+
+
+@dataclass(frozen=True)
+class Pattern:
+    text: str
+    case_sensitive: bool
+    match_query: bool
+
+    @cached_property
+    def matches(self) -> Callable[[str, bytes], bool]:
+        """Raises ValueError for a bad pattern."""
+        return compile_pattern(
+            self.text, case_sensitive=self.case_sensitive, match_query=self.match_query
+        )
+
+
+class Bans:
+    """One provider's list. Numbers rise, and a variant remembers the last that it survived."""
+
+    def __init__(self, purged_before: int) -> None:
+        self.latest = purged_before
+        # What was checked before these numbers missed a ban that is no longer listed.
+        self._forgotten = {Verdict.PURGED: purged_before, Verdict.INVALIDATED: 0}
+        self._listed: list[tuple[int, Verdict, Pattern]] = []
+
+    def add(self, pattern: Pattern, verdict: Verdict) -> None:
+        # From the clock, so that numbers still rise after a list is lost.
+        self.latest = max(self.latest + 1, time.time_ns())
+        self._listed = [ban for ban in self._listed if ban[1:] != (verdict, pattern)]
+        self._listed.append((self.latest, verdict, pattern))
+        if len(self._listed) > MAX_BANS:
+            number, dropped, _ = self._listed.pop(0)
+            self._forgotten[dropped] = number
+
+    def judge(self, checked: int, host: str, target: bytes) -> Verdict:
+        verdicts = [verdict for verdict, number in self._forgotten.items() if checked < number]
+        worst = max(verdicts, default=Verdict.CLEAR)
+        for number, verdict, pattern in reversed(self._listed):
+            if number <= checked:
+                break
+            if verdict > worst and pattern.matches(host, target):
+                worst = verdict
+        return worst
+
+    def pack(self) -> bytes:
+        saved = {
+            "purged_before": self._forgotten[Verdict.PURGED],
+            "invalidated_before": self._forgotten[Verdict.INVALIDATED],
+            "bans": [[number, verdict, *astuple(ban)] for number, verdict, ban in self._listed],
+        }
+        return json.dumps(saved).encode()
+
+    @classmethod
+    def unpack(cls, packed: bytes) -> "Bans":
+        saved = json.loads(packed)
+        bans = cls(saved["purged_before"])
+        bans._forgotten[Verdict.INVALIDATED] = saved["invalidated_before"]
+        bans._listed = [(row[0], Verdict(row[1]), Pattern(*row[2:])) for row in saved["bans"]]
+        bans.latest = max(*bans._forgotten.values(), *(ban[0] for ban in bans._listed))
+        return bans
+
+
+class BanBook:
+    """Every provider's list, kept in the store's notes. A lost list purges all it could have."""
+
+    def __init__(self, store: Store) -> None:
+        self._store = store
+        self._lists: dict[str, Bans] = {}
+        self._writing = asyncio.Lock()
+        index = store.read_note(_INDEX)
+        saved = json.loads(index or b"{}")
+        self._purged_before: int = saved.get("purged_before", time.time_ns())
+        self._on_disk: set[str] = set(saved.get("lists", ()))
+        self._index_is_saved = index is not None
+
+    async def open(self, providers: Iterable[str]) -> None:
+        """Make `of` ready for these providers."""
+        if not self._index_is_saved:
+            await self._save_index(self._on_disk)
+        for name in providers:
+            if name in self._lists:
+                continue
+            if name not in self._on_disk:
+                self._lists[name] = Bans(self._purged_before)
+            elif packed := await asyncio.to_thread(self._store.read_note, _note_of(name)):
+                self._lists[name] = Bans.unpack(packed)
+            else:
+                self._lists[name] = Bans(time.time_ns())
+                await self.save(name)
+
+    def of(self, provider: str) -> Bans:
+        return self._lists[provider]
+
+    async def save(self, provider: str) -> bool:
+        """True once the provider's bans would survive a crash."""
+        async with self._writing:
+            if not await self._store.write_note(_note_of(provider), self._lists[provider].pack()):
+                return False
+            return provider in self._on_disk or await self._save_index(self._on_disk | {provider})
+
+    async def _save_index(self, lists: set[str]) -> bool:
+        index = {"purged_before": self._purged_before, "lists": sorted(lists)}
+        if not await self._store.write_note(_INDEX, json.dumps(index).encode()):
+            return False
+        self._on_disk, self._index_is_saved = lists, True
+        return True
+
+
+def _note_of(provider: str) -> str:
+    return f"{_INDEX}.{hashlib.blake2b(provider.encode(), digest_size=8).hexdigest()}"

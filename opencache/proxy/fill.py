@@ -1,0 +1,93 @@
+"""A body on its way from the origin: a window that follows its fastest reader."""
+
+import asyncio
+from bisect import bisect_right
+
+from opencache.origin.errors import OriginError
+from opencache.proxy.reply import OPEN_END
+
+READ_AHEAD = 1024 * 1024
+# A reader further behind the fastest than this must find its bytes elsewhere.
+MAX_LAG = 4 * 1024 * 1024
+SMALL_CHUNK = 4096
+
+
+class Fill:
+    """Positions count from the start of the object."""
+
+    def __init__(self) -> None:
+        self.start = self.arrived = 0
+        self.end = OPEN_END
+        # The next byte that each reader wants.
+        self.readers: dict[object, int] = {}
+        self._error: OriginError | None = None
+        self._offsets: list[int] = []
+        self._chunks: list[bytes] = []
+        self._grown = asyncio.Event()
+        self._wanted = asyncio.Event()
+
+    def expect(self, first: int, end: int) -> None:
+        self.start = self.arrived = first
+        self.end = end
+
+    def append(self, chunk: bytes) -> None:
+        """Readers that are waiting see it after `announce`."""
+        if self._chunks and len(self._chunks[-1]) < SMALL_CHUNK > len(chunk):
+            self._chunks[-1] += chunk
+        else:
+            self._offsets.append(self.arrived)
+            self._chunks.append(chunk)
+        self.arrived += len(chunk)
+
+    def announce(self) -> None:
+        self._grown.set()
+
+    def fail(self, error: OriginError) -> None:
+        self._error = error
+        self._grown.set()
+
+    def copy(self, first: int, end: int) -> bytes:
+        if len(self._chunks) == 1 and (first, end) == (self.start, self.arrived):
+            return self._chunks[0]
+        views = []
+        while first < end:
+            views.append(self._view(first)[: end - first])
+            first += len(views[-1])
+        return b"".join(views)
+
+    def trim(self, keep_from: int) -> None:
+        """Let go of what neither the store nor a reader within reach still needs."""
+        if positions := self.readers.values():
+            keep_from = min(keep_from, max(min(positions), max(positions) - MAX_LAG))
+        if keep_from >= self.arrived:
+            done = len(self._chunks)
+        else:
+            done = max(0, bisect_right(self._offsets, keep_from) - 1)
+        del self._offsets[:done], self._chunks[:done]
+        self.start = self._offsets[0] if self._offsets else self.arrived
+
+    async def wait_for_demand(self) -> None:
+        while self.readers and self.arrived - max(self.readers.values()) >= READ_AHEAD:
+            self._wanted.clear()
+            await self._wanted.wait()
+
+    def move(self, reader: object, position: int) -> None:
+        self.readers[reader] = position
+        self._wanted.set()
+
+    def leave(self, reader: object) -> None:
+        self.readers.pop(reader, None)
+        self._wanted.set()
+
+    async def read(self, position: int) -> memoryview | None:
+        """The bytes from here that have arrived. None if they are gone, or past the end."""
+        while self.arrived <= position < self.end:
+            if self._error:
+                raise self._error.again()
+            self._grown.clear()
+            await self._grown.wait()
+        return self._view(position) if self.start <= position < self.arrived else None
+
+    def _view(self, position: int) -> memoryview:
+        place = bisect_right(self._offsets, position) - 1
+        return memoryview(self._chunks[place])[position - self._offsets[place] :]

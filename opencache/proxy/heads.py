@@ -1,0 +1,135 @@
+"""From an origin's response to a variant, and the verdict on storing it."""
+
+import os
+from dataclasses import replace
+from typing import NamedTuple
+
+from opencache.config.provider import ProviderSettings
+from opencache.origin.response import OriginResponse
+from opencache.proxy.record import Variant
+from opencache.rules.directives import response_directives
+from opencache.rules.fields import Fields, Headers, deserialise, index, serialise, without
+from opencache.rules.freshness import Freshness, assess
+from opencache.rules.storable import COOKIE_SETTERS, NotStored, why_not_storable
+from opencache.rules.validators import merge, strong_validator
+from opencache.rules.variants import selector, vary_names
+
+SALT_SIZE = 32
+TRAILED = frozenset({b"via", b"cache-status"})
+
+_OK = b"HTTP/1.1 200 OK\r\n"
+_PLAIN_TRAIL = b"Via: 1.1 opencache\r\nCache-Status: OpenCache; "
+_OF_THE_PART = frozenset({b"content-range", b"content-md5", b"content-digest"})
+_AGE = frozenset({b"age"})
+
+
+class Judged(NamedTuple):
+    variant: Variant
+    # Why it must be neither stored nor shared.
+    objection: NotStored | None
+    # Field lines for the client whose request this answered, and for no other.
+    personal: bytes
+
+
+def trail_of(response: Headers) -> bytes:
+    if TRAILED.isdisjoint(response):
+        return _PLAIN_TRAIL
+    via, status = (
+        response[name] + b", " if response.get(name) else b"" for name in (b"via", b"cache-status")
+    )
+    return b"Via: %b1.1 opencache\r\nCache-Status: %bOpenCache; " % (via, status)
+
+
+def judge_response(
+    request: Headers,
+    response: OriginResponse,
+    settings: ProviderSettings,
+    *,
+    length: int | None,
+    slice_size: int,
+    checked: int,
+) -> Judged:
+    """A 206 becomes the 200 that it is a part of."""
+    status, status_line, fields = response.status, response.status_line, response.fields
+    if status == 206:
+        status, status_line, fields = 200, _OK, without(fields, _OF_THE_PART)
+    headers = response.headers
+    freshness, objection = _assess(request, status, headers, response, settings)
+    block, personal = _divide(fields, headers, settings)
+    vary = vary_names(headers)
+    variant = Variant(
+        status=status,
+        status_line=_OK if status_line == _OK else status_line,
+        block=block,
+        trail=trail_of(headers),
+        length=length,
+        body=None,
+        salt=os.urandom(SALT_SIZE),
+        slice_size=slice_size,
+        vary=vary,
+        selector=selector(vary, request),
+        freshness=freshness,
+        validator=strong_validator(headers) if status == 200 and length and not objection else b"",
+        requested=response.requested,
+        checked=checked,
+    )
+    return Judged(variant, objection, personal)
+
+
+def judge_update(
+    request: Headers,
+    stale: Variant,
+    update: OriginResponse,
+    settings: ProviderSettings,
+    *,
+    checked: int,
+) -> Judged:
+    """The stale variant as a 304 leaves it."""
+    fields = merge(deserialise(stale.block), update.fields)
+    headers = index(fields)
+    freshness, objection = _assess(request, stale.status, headers, update, settings)
+    if vary_names(headers) != stale.vary:
+        objection = objection or NotStored.VARY
+    block, personal = _divide(fields, headers, settings)
+    variant = replace(
+        stale, block=block, freshness=freshness, requested=update.requested, checked=checked
+    )
+    return Judged(variant, objection, personal)
+
+
+def _assess(
+    request: Headers,
+    status: int,
+    headers: Headers,
+    timing: OriginResponse,
+    settings: ProviderSettings,
+) -> tuple[Freshness, NotStored | None]:
+    directives, expires = response_directives(headers)
+    freshness = assess(
+        status,
+        headers,
+        directives,
+        expires,
+        requested=timing.requested,
+        received=timing.received,
+        default_ttl=settings.default_ttl,
+    )
+    objection = why_not_storable(
+        request,
+        status,
+        headers,
+        directives,
+        freshness,
+        has_expires=expires is not None,
+        allow_cookies=settings.set_cookie != "bypass",
+    )
+    return freshness, objection
+
+
+def _divide(fields: Fields, headers: Headers, settings: ProviderSettings) -> tuple[bytes, bytes]:
+    """The field lines that are for everyone, and those for the first client alone."""
+    personal = _AGE if settings.set_cookie == "store" else _AGE | COOKIE_SETTERS
+    if personal.isdisjoint(headers) and TRAILED.isdisjoint(headers):
+        return serialise(fields), b""
+    own = [field for field in fields if field[0].lower() in personal]
+    return serialise(without(fields, personal | TRAILED)), serialise(own)

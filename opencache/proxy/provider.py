@@ -1,0 +1,118 @@
+"""A provider as the proxy knows it, and the digests that stand for its URLs."""
+
+import hashlib
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
+
+from opencache.config.provider import ProviderSettings
+from opencache.edge.refusal import Refusal
+from opencache.origin.client import Origin
+from opencache.proxy.bans import Bans
+from opencache.proxy.record import Variant
+from opencache.rules.targets import drop_parameters, has_dot_segments
+from opencache.store.memory import KEY_SIZE
+from opencache.store.partition import Partition
+from opencache.store.sealing import derive
+
+if TYPE_CHECKING:
+    from opencache.proxy.fetch import Fetch
+
+# Takes what a signed URL may start with, and its target. Gives the target without the token.
+Verifier = Callable[[Sequence[bytes], bytes], bytes]
+
+_HALF = KEY_SIZE // 2
+
+
+class Provider:
+    """It lasts for as long as its name is configured. A reload calls `configure` again."""
+
+    def __init__(self, name: str, partition: Partition, bans: Bans, node_secret: bytes) -> None:
+        self.name = name
+        self.partition = partition
+        self.totals = partition.totals
+        self.bans = bans
+        # Under way, by key.
+        self.fetches: dict[bytes, list[Fetch]] = {}
+        self.lookup_secret = derive(node_secret, b"lookup", name.encode())
+        self.sealing_secret = derive(node_secret, b"sealing", name.encode())
+        self._slice_hasher = hashlib.blake2b(
+            key=self.lookup_secret, digest_size=_HALF, person=b"slice"
+        )
+
+    def configure(
+        self, settings: ProviderSettings, origin: Origin, verifier: Verifier | None
+    ) -> None:
+        self.settings = settings
+        self.origin = origin
+        self._verifier = verifier
+        names = [name.encode() for name in settings.ignore_query]
+        self._ignored = frozenset(names)
+        self._ignored_prefixes = tuple(name[:-1] for name in names if name.endswith(b"*"))
+        self.screens_targets = bool(verifier or names or origin.prefix)
+
+    def screen(self, bases: Sequence[bytes], target: bytes) -> bytes:
+        """The target that the key and the origin get. Raises Refusal."""
+        if self._verifier:
+            target = self._verifier(bases, target)
+        if self.origin.prefix and has_dot_segments(target):
+            raise Refusal(400, "the path has dot segments")
+        return self.without_ignored(target)
+
+    def without_ignored(self, target: bytes) -> bytes:
+        if not self._ignored:
+            return target
+        return drop_parameters(target, self._ignored, self._ignored_prefixes)
+
+    def slice_keys(self, key: bytes, variant: Variant, number: int) -> tuple[bytes, bytes]:
+        """A slice's key and secret. The key's first half, its ghost, is the same in any version."""
+        place = number.to_bytes(8)
+        stable = self._slice_hasher.copy()
+        stable.update(key + variant.selector + place)
+        salted = hashlib.blake2b(variant.salt + place, digest_size=_HALF + 32).digest()
+        return stable.digest() + salted[:_HALF], salted[_HALF:]
+
+
+class Site:
+    """One scheme and host of a provider."""
+
+    __slots__ = ("hasher", "host", "name", "provider", "scheme")
+
+    def __init__(self, provider: Provider, scheme: str, host: str) -> None:
+        self.provider = provider
+        self.scheme = scheme
+        self.host = host
+        # What was stored with its cookies must not be found once that is no longer allowed.
+        cookies = "cookies" if provider.settings.set_cookie == "store" else "plain"
+        self.name = f"{cookies} {scheme} {host} ".encode()
+        self.hasher = hashlib.blake2b(self.name, key=provider.lookup_secret, digest_size=KEY_SIZE)
+
+    def resource(self, target: bytes) -> "Resource":
+        hasher = self.hasher.copy()
+        hasher.update(target)
+        return Resource(self, target, hasher.digest())
+
+
+class Resource:
+    """One URL. Only its key goes into the store."""
+
+    __slots__ = ("key", "partition", "provider", "site", "target")
+
+    def __init__(self, site: Site, target: bytes, key: bytes) -> None:
+        self.site = site
+        self.provider = site.provider
+        self.partition = site.provider.partition
+        self.target = target
+        self.key = key
+
+    @property
+    def secret(self) -> bytes:
+        return derive(self.provider.sealing_secret, b"record", self.site.name + self.target)
+
+    @property
+    def fetches(self) -> "Sequence[Fetch]":
+        return self.provider.fetches.get(self.key, ())
+
+
+def under_both_schemes(provider: Provider, host: str, target: bytes) -> list[Resource]:
+    target = provider.without_ignored(target)
+    return [Site(provider, scheme, host).resource(target) for scheme in ("http", "https")]

@@ -1,0 +1,130 @@
+"""What is stored for one URL: a record of its variants. docs/storage.md has the format."""
+
+import struct
+from dataclasses import dataclass
+from itertools import accumulate, pairwise
+
+from opencache.rules.fields import Headers, deserialise, index
+from opencache.rules.freshness import Freshness
+from opencache.rules.variants import selector
+
+# What CPython spends on a variant beside the bytes of its head and body.
+VARIANT_OVERHEAD = 720
+
+_NUMBERS = struct.Struct("<HQIQd" + "dd?Iq?" + "?8I")
+
+
+@dataclass(slots=True, eq=False)
+class Variant:
+    """One response, with its head ready to send."""
+
+    status: int
+    status_line: bytes
+    # Its fields, less those that the node writes: Content-Length, Age, Via and Cache-Status.
+    block: bytes
+    # Via, and Cache-Status up to our own parameters.
+    trail: bytes
+    # None only while a body of unstated length is arriving.
+    length: int | None
+    # A small body is here. A large one is in slices, found and sealed by way of the salt.
+    body: bytes | None
+    salt: bytes
+    slice_size: int
+    vary: tuple[bytes, ...]
+    selector: bytes
+    freshness: Freshness
+    # With one, missing slices can be fetched by range.
+    validator: bytes
+    requested: float
+    # The last ban that it is known to have survived.
+    checked: int
+
+    @property
+    def headers(self) -> Headers:
+        return index(deserialise(self.block))
+
+    def matches(self, request: Headers) -> bool:
+        if b"authorization" in request and not self.freshness.for_authorized:
+            return False
+        return selector(self.vary, request) == self.selector
+
+    def slices(self, first: int, end: int) -> range:
+        """The numbers of the slices that hold these bytes."""
+        return range(first // self.slice_size, -(-end // self.slice_size))
+
+
+class Record(tuple[Variant, ...]):
+    """Newest first."""
+
+    __slots__ = ()
+
+    def select(self, request: Headers) -> Variant | None:
+        for variant in self:
+            if variant.matches(request):
+                return variant
+        return None
+
+    def weight(self) -> int:
+        return sum(
+            VARIANT_OVERHEAD + len(each.block) + len(each.trail) + len(each.body or b"")
+            for each in self
+        )
+
+    def pack(self) -> bytes:
+        return b"".join([piece for variant in self for piece in _pack(variant)])
+
+    @classmethod
+    def unpack(cls, packed: bytes) -> "Record":
+        variants = []
+        position = 0
+        while position < len(packed):
+            variant, position = _unpack(packed, position)
+            variants.append(variant)
+        return cls(variants)
+
+
+def _pack(variant: Variant) -> list[bytes]:
+    texts = [
+        *(variant.status_line, variant.block, variant.trail, variant.salt),
+        *(b",".join(variant.vary), variant.selector, variant.validator, variant.body or b""),
+    ]
+    freshness = variant.freshness
+    numbers = _NUMBERS.pack(
+        *(variant.status, variant.length, variant.slice_size, variant.checked, variant.requested),
+        *(freshness.born, freshness.lifetime, freshness.may_be_stale, freshness.while_revalidating),
+        -1 if freshness.if_error is None else freshness.if_error,
+        freshness.for_authorized,
+        variant.body is not None,
+        *map(len, texts),
+    )
+    return [numbers, *texts]
+
+
+def _unpack(packed: bytes, start: int) -> tuple[Variant, int]:
+    numbers = _NUMBERS.unpack_from(packed, start)
+    status, length, slice_size, checked, requested = numbers[:5]
+    born, lifetime, may_be_stale, while_revalidating, if_error, for_authorized = numbers[5:11]
+    edges = list(accumulate(numbers[12:], initial=start + _NUMBERS.size))
+    status_line, block, trail, salt, vary, selected_by, validator, body = [
+        packed[first:end] for first, end in pairwise(edges)
+    ]
+    if_error = None if if_error < 0 else if_error
+    variant = Variant(
+        status=status,
+        status_line=status_line,
+        block=block,
+        trail=trail,
+        length=length,
+        body=body if numbers[11] else None,
+        salt=salt,
+        slice_size=slice_size,
+        vary=tuple(vary.split(b",")) if vary else (),
+        selector=selected_by,
+        freshness=Freshness(
+            born, lifetime, may_be_stale, while_revalidating, if_error, for_authorized
+        ),
+        validator=validator,
+        requested=requested,
+        checked=checked,
+    )
+    return variant, edges[-1]
