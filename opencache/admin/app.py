@@ -61,7 +61,7 @@ class Admin:
             **{path: _file(name, kind) for path, (name, kind) in FILES.items()},
         }
         self.app = web.Application()
-        # One route for all, because aiohttp's own refusals can quote the request.
+        # One route for all, so that no refusal or interim reply comes before the token's check.
         self.app.router.add_route("*", "/{path:(?s:.*)}", self._answer, expect_handler=self._answer)
 
     async def run(self) -> None:

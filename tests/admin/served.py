@@ -7,6 +7,7 @@ from dataclasses import replace
 from aiohttp import web
 
 from opencache.admin.app import Admin
+from opencache.admin.runner import DiscreetRunner
 from opencache.admin.status import NodeStatus, ProviderStatus, ReloadStatus
 from opencache.clock import Clock
 from opencache.origin.stats import OriginStats
@@ -74,7 +75,7 @@ class Served:
 
 @contextlib.asynccontextmanager
 async def listening(app, tls=None):
-    runner = web.AppRunner(app, access_log=None, shutdown_timeout=0.1)
+    runner = DiscreetRunner(app, access_log=None, shutdown_timeout=0.1)
     await runner.setup()
     try:
         await web.TCPSite(runner, "127.0.0.1", 0, ssl_context=tls).start()
