@@ -16,7 +16,7 @@ from opencache.admin.status import NodeStatus
 Integers = NDArray[np.int64]
 
 SAMPLE_SECONDS = 1.0
-RECENT_SECONDS = 60
+RECENT_SECONDS = 15
 # Each span is kept at its own resolution, as this many points.
 SPANS = {"5m": 300, "1h": 3600, "24h": 86400}
 POINTS = 300

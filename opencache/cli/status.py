@@ -3,7 +3,7 @@
 import asyncio
 import datetime
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -26,7 +26,8 @@ from opencache.config.units import format_size
 TIMEOUT = 15.0
 DAY = 86400
 EXPIRY_WARNING = 14 * DAY
-HEADINGS = (
+TOTAL_HEADINGS = ("held", "hits", "misses", "hit ratio", "saved", "origin errors")
+RECENT_HEADINGS = (
     "slots",
     "moved",
     "fill",
@@ -86,8 +87,14 @@ async def _fetch(node: URL, token_file: Path | None, ca: Path | None) -> Json:
 def _describe(status: Json) -> list[str | Table]:
     try:
         notes = [*_summary(status), *_notices(status)]
-        legend = f"Over the last {status['recent_seconds']:.0f} s. Fill above 100% is borrowed."
-        return [*map(printable, notes), "", _table(status), "", legend]
+        providers = sorted(status["providers"], key=lambda provider: -provider["slots"])
+        return [
+            *map(printable, notes),
+            "\nSince the start:",
+            _table(TOTAL_HEADINGS, [_totals(provider) for provider in providers]),
+            f"\nOver the last {status['recent_seconds']:.0f} s:",
+            _table(RECENT_HEADINGS, [_recent(status, provider) for provider in providers]),
+        ]
     except (KeyError, TypeError, ValueError, ArithmeticError):
         raise NodeError("did not answer with a node's status; is this listen.admin?") from None
 
@@ -101,7 +108,7 @@ def _summary(status: Json) -> Iterator[str]:
     saved = sum(provider["hit_bytes"] for provider in status["providers"])
     yield (
         f"{status['slots']:,} slots of {format_size(status['slot_size'])}, "
-        f"{format_size(status['used_bytes'])} held, {format_size(saved)} saved since the start"
+        f"{format_size(status['used_bytes'])} held, {format_size(saved)} saved"
     )
 
 
@@ -125,17 +132,29 @@ def _notices(status: Json) -> Iterator[str]:
             yield f"! The certificate for {certificate['provider'] or certificate['use']} {fate}."
 
 
-def _table(status: Json) -> Table:
+def _table(headings: Sequence[str], rows: list[list[str]]) -> Table:
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
     table.add_column("provider", overflow="fold")
-    for heading in HEADINGS:
+    for heading in headings:
         table.add_column(heading, justify="right", no_wrap=True)
-    for provider in sorted(status["providers"], key=lambda provider: -provider["slots"]):
-        table.add_row(*map(printable, _row(status, provider)))
+    for row in rows:
+        table.add_row(*map(printable, row))
     return table
 
 
-def _row(status: Json, provider: Json) -> list[str]:
+def _totals(provider: Json) -> list[str]:
+    return [
+        provider["name"],
+        format_size(provider["used_bytes"]),
+        f"{provider['hits']:,}",
+        f"{provider['misses']:,}",
+        _percent(provider["hits"], provider["hits"] + provider["misses"]),
+        format_size(provider["hit_bytes"]),
+        f"{provider['origin_errors']:,}",
+    ]
+
+
+def _recent(status: Json, provider: Json) -> list[str]:
     recent, seconds = provider["recent"], status["recent_seconds"] or 1
     requests = recent["hits"] + recent["misses"]
     return [

@@ -30,15 +30,15 @@ async def test_status_has_the_public_shape(served, client):
     assert status["providers"][0].items() >= {"name": "films", **figures}.items()
 
 
-async def test_recent_figures_forget_what_is_older_than_a_minute(served, client):
+async def test_recent_figures_forget_what_is_older(served, client):
     for second in range(1, 101):
         errors = OriginStats(errors=min(second, 30))
         served.change(providers=[provider("films", hits=2 * second, slots=second, origin=errors)])
         await served.clock.step(1)
     status = await (await client.get("/api/status")).json()
     recent = status["providers"][0]["recent"]
-    assert status["recent_seconds"] == 60
-    assert (recent["hits"], recent["slots_gained"], recent["origin_errors"]) == (120, 60, 0)
+    assert status["recent_seconds"] == 15
+    assert (recent["hits"], recent["slots_gained"], recent["origin_errors"]) == (30, 15, 0)
 
 
 async def test_history_follows_the_allocation(served, client):
@@ -117,6 +117,23 @@ async def test_refusals_do_not_quote_the_request(client, method, target, headers
     response = await client.request(method, target, headers=headers)
     assert response.status == status
     assert "canary" not in f"{await response.text()} {response.headers}"
+
+
+@pytest.mark.parametrize(
+    ("head", "status"),
+    [
+        (b"GET /canary x HTTP/1.1", b"400"),
+        (b"GET / HTTP/1.1\r\nbad canary: 1", b"400"),
+        (b"OPTIONS * HTTP/1.1\r\nExpect: canary", b"417"),
+    ],
+)
+async def test_nor_do_refusals_of_what_no_route_sees(served, head, status):
+    reader, writer = await asyncio.open_connection("127.0.0.1", served.url.rpartition(":")[2])
+    writer.write(head + b"\r\nHost: localhost\r\nConnection: close\r\n\r\n")
+    reply = await reader.read()
+    writer.close()
+    assert reply.split()[1] == status
+    assert b"canary" not in reply
 
 
 async def test_a_fault_is_a_500_and_sampling_goes_on(served, client):

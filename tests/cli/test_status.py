@@ -26,8 +26,10 @@ async def test_it_shows_each_providers_figures(served):
     served.change(providers=[provider("films", slots=80, used_bytes=40 * 1024, **traffic)])
     await served.clock.step(10)
     result = await status("--node", served.url.removeprefix("http://"))
-    [row] = [line for line in result.stdout.splitlines() if line.startswith("films")]
-    assert " ".join(row.split()) == "films 80 +30 50.0% 4.0 75.0% 2.00 0 2 KiB/h"
+    assert [" ".join(line.split()) for line in result.stdout.splitlines() if "films" in line] == [
+        "films 40 KiB 30 10 75.0% 2.4 MiB 0",
+        "films 80 +30 50.0% 4.0 75.0% 2.00 0 2 KiB/h",
+    ]
 
 
 async def test_it_shows_what_needs_attention_and_text_stays_text(served):

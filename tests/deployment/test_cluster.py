@@ -14,7 +14,7 @@ from tools.cluster import running_cluster, token_file, zipf_load
 async def hits(base, paths):
     async with aiohttp.ClientSession(base, headers={"Host": "films.example"}) as client:
         responses = [await client.get(path, raise_for_status=True) for path in paths]
-    return [is_hit(response.headers["Cache-Status"]) for response in responses]
+    return [is_hit(response.headers["Cache-Status"].encode()) for response in responses]
 
 
 async def run(command, nodes, folder, *arguments):

@@ -59,8 +59,8 @@ function showCharts(history) {
   allocation.show(history.times, bands);
   const bits = (rates) => smoothed(rates.slice(1)).map((bytes) => 8 * bytes);
   traffic.show(history.times.slice(1), [
-    { name: "from the cache", colour: "var(--cached)", values: bits(history.hit_bytes_per_second) },
-    { name: "from origins", colour: OTHERS, values: bits(history.miss_bytes_per_second) },
+    { name: "cache", colour: "var(--cached)", values: bits(history.hit_bytes_per_second) },
+    { name: "origins", colour: OTHERS, values: bits(history.miss_bytes_per_second) },
   ]);
 }
 
