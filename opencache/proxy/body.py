@@ -84,6 +84,8 @@ class Body:
                 return Source.ORIGIN if variant.validator else Source.NOWHERE
             if fetch.fill.end >= spans[-1][1]:
                 return Source.SHARED_FILL
+            if not variant.validator:
+                return Source.NOWHERE
             worst = Source.SHARED_FILL
         return worst
 
@@ -190,7 +192,10 @@ class Body:
         numbers = variant.slices(position, end)[:LOOK_AHEAD]
         held = (n for n in numbers[1:] if self._cache.holds_slice(self._resource, variant, n))
         stop = next(held, numbers.stop) * variant.slice_size
-        return numbers.start * variant.slice_size, min(stop, variant.length or stop)
+        # An origin may send less than it was asked for, and would do so again.
+        ended_here = self._fetch and self._fetch.fill.end == position
+        first = position if ended_here else numbers.start * variant.slice_size
+        return first, min(stop, variant.length or stop)
 
     def _follow(
         self, fetch: Fetch | None, position: int = 0, *, leads: bool = False, satisfied: bool = True

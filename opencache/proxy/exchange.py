@@ -55,6 +55,7 @@ class Exchange:
         self._asked = request_directives(request.headers)
         self._allowance = None if b"no-store" in self._asked else Allowance()
         self._ranges: list[RangeSpec] = []
+        self._first_fetched: RangeSpec | None = None
         # The `fwd` of Cache-Status, and the fields that this URL is known to vary by.
         self._reason = b"uri-miss"
         self._vary: tuple[bytes, ...] = ()
@@ -160,7 +161,7 @@ class Exchange:
         order = self._make_order()
         order.stale = stale
         if self._ranges:
-            order.range = widen(self._ranges[0], self._cache.slice_size)
+            order.range = widen(self._first_fetched or self._ranges[0], self._cache.slice_size)
         return Fetch(self._cache, order)
 
     def _make_order(self) -> Order:
@@ -194,8 +195,9 @@ class Exchange:
     async def _lead(self, fetch: Fetch) -> bool:
         if not fetch.variant:
             return False
-        if fetch.status == 416 and len(self._ranges) > 1:
-            return False  # it speaks of the first range alone
+        if fetch.status == 416 and (len(self._ranges) > 1 or b"if-range" in self._request.headers):
+            self._first_fetched = (0, 1)  # the refused range may not be all that is wanted
+            return False
         outcome = b"fwd=" + self._reason
         if fetch.order.stale:
             outcome += b"; fwd-status=%d" % fetch.status

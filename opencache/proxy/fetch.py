@@ -131,9 +131,9 @@ class Fetch:
             return
         if order.partial and response.status in SERVER_ERRORS:
             raise OriginError(502, "the origin failed to send a part", answered=True)
+        if response.status == 206 and not order.range:
+            raise malformed()
         if not (extent := _extent(response)):
-            if not order.range:
-                raise malformed()
             return
         first, end, length = extent
         self.fill.expect(first, end)
