@@ -63,7 +63,8 @@ def main() -> int:
     tests = {test["id"]: test for test in json.loads(subprocess.check_output(listing, cwd=SUITE))}
     with tempfile.TemporaryDirectory() as folder:
         results = asyncio.run(_run(Path(folder)))
-    return 0 if all([_report(kind, tests, results) for kind in NEEDED]) else 1
+    verdicts = [_report(kind, tests, results) for kind in NEEDED]
+    return 0 if all(verdicts) else 1
 
 
 def _report(kind: str, tests: dict[str, Any], results: Results) -> bool:
@@ -120,7 +121,11 @@ async def _node_js(
     arguments: list[str], folder: Path, **variables: str
 ) -> AsyncIterator[asyncio.StreamReader]:
     process = await asyncio.create_subprocess_exec(
-        "node", *arguments, cwd=folder, env=os.environ | variables, stdout=subprocess.PIPE,
+        "node",
+        *arguments,
+        cwd=folder,
+        env=os.environ | variables,
+        stdout=subprocess.PIPE,
         limit=2**22,
     )
     try:

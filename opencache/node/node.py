@@ -11,6 +11,7 @@ from pathlib import Path
 from aiohttp import web
 
 from opencache.admin.app import Admin
+from opencache.admin.runner import DiscreetRunner
 from opencache.admin.status import NodeStatus, ReloadStatus
 from opencache.cdni.app import Control
 from opencache.cdni.redirection import Redirection
@@ -200,7 +201,7 @@ class Node:
     async def _run_app(
         self, app: web.Application, sockets: list[socket.socket], tls: ssl.SSLContext | None
     ) -> None:
-        runner = web.AppRunner(app, access_log=None, shutdown_timeout=1, keepalive_timeout=75)
+        runner = DiscreetRunner(app, access_log=None, shutdown_timeout=1, keepalive_timeout=75)
         await runner.setup()
         self._runners.append(runner)
         for listener in sockets:

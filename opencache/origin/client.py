@@ -59,7 +59,12 @@ class Origin:
         try:
             response = await self._send(method, target, self._headers(host, fields), body)
             answer = OriginResponse(
-                response, self.stats, requested, self._clock.time(), self._closed
+                response,
+                self.stats,
+                requested,
+                self._clock.time(),
+                settings.read_timeout,
+                self._closed,
             )
         except BaseException as error:
             self.stats.errors += isinstance(error, OriginError)
@@ -135,11 +140,7 @@ class Origin:
                 ttl_dns_cache=DNS_SECONDS,
                 resolver=aiohttp.ThreadedResolver(),
             ),
-            timeout=aiohttp.ClientTimeout(
-                total=None,
-                sock_connect=self._settings.connect_timeout,
-                sock_read=self._settings.read_timeout,
-            ),
+            timeout=aiohttp.ClientTimeout(total=None, sock_connect=self._settings.connect_timeout),
             response_class=WatchedResponse,
             cookie_jar=aiohttp.DummyCookieJar(),
             auto_decompress=False,

@@ -1,7 +1,10 @@
 """An origin's response: a checked head, and a body that ends cleanly or raises."""
 
+import asyncio
+import math
 import re
 from collections.abc import Callable
+from contextlib import suppress
 
 import aiohttp
 from aiohttp.client_proto import ResponseHandler
@@ -12,6 +15,8 @@ from opencache.origin.errors import OriginError
 from opencache.origin.stats import OriginStats
 from opencache.rules.fields import TOKEN, format_date, hop_by_hop, index, members, serialise
 
+CHECK_SECONDS = 1.0
+
 _FIELD_LINES = re.compile(rb"(?:%b: [^\x00-\x08\x0a-\x1f\x7f]*+\r\n)*+" % TOKEN.pattern)
 _CONTROL = re.compile(rb"[\x00-\x08\x0a-\x1f\x7f]")
 # We never offer these as transfer codings, and could not pass them on as such.
@@ -19,7 +24,7 @@ _COMPRESSIONS = frozenset({b"gzip", b"x-gzip", b"deflate", b"compress", b"br", b
 
 
 class WatchedResponse(aiohttp.ClientResponse):
-    """Keeps hold of its connection's protocol, the only witness of a reset."""
+    """Keeps hold of its connection's protocol, the only witness of some failures."""
 
     protocol: ResponseHandler | None = None
 
@@ -37,6 +42,7 @@ class OriginResponse:
         stats: OriginStats,
         requested: float,
         received: float,
+        patience: float,
         on_close: Callable[[], None],
     ) -> None:
         self.status = response.status
@@ -44,6 +50,7 @@ class OriginResponse:
         self.received = received
         self._response = response
         self._stats = stats
+        self._patience = patience
         self._on_close: Callable[[], None] | None = on_close
 
         raw = [(name, value.strip(b" \t")) for name, value in response.raw_headers]
@@ -70,7 +77,8 @@ class OriginResponse:
     async def read(self) -> bytes:
         """The next bytes of the body, or none at its end."""
         try:
-            chunk = await self._response.content.readany()
+            content = self._response.content
+            chunk = content.read_nowait() or (b"" if content.at_eof() else await self._wait())
         except TimeoutError:
             failure = OriginError(504, "the origin stopped sending")
         except (aiohttp.ClientError, HttpProcessingError, OSError):
@@ -89,11 +97,24 @@ class OriginResponse:
             self._on_close()
             self._on_close = None
 
+    async def _wait(self) -> bytes:
+        """After a bad chunk size aiohttp tells the reader nothing and stops its own timer."""
+        checks = math.ceil(self._patience / CHECK_SECONDS)
+        for _ in range(checks):
+            with suppress(TimeoutError):
+                async with asyncio.timeout(self._patience / checks):
+                    return await self._response.content.readany()
+            if isinstance(self._connection_error(), HttpProcessingError):
+                raise HttpProcessingError
+        raise TimeoutError
+
     def _was_reset(self) -> bool:
         """aiohttp ends a close-delimited body normally, even after a reset (RFC 9112 §8)."""
-        assert isinstance(self._response, WatchedResponse)
-        protocol = self._response.protocol if self._ends_by_closing else None
-        return protocol is not None and isinstance(protocol.exception(), OSError)
+        return self._ends_by_closing and isinstance(self._connection_error(), OSError)
+
+    def _connection_error(self) -> BaseException | None:
+        assert isinstance(self._response, WatchedResponse) and self._response.protocol is not None
+        return self._response.protocol.exception()
 
 
 def malformed() -> OriginError:

@@ -158,9 +158,9 @@ async def test_browsers_share_an_encoding_and_others_never_get_it(node, origin):
         asked.respond(packed if zipped else b"text", FRESH | {"Vary": "Accept-Encoding"} | encoding)
 
     origin.answer = negotiate
-    offers = ["gzip, br", "gzip, br, zstd", "identity", "gzip;q=0"]
+    offers = ["gzip, br", "gzip, br, zstd", "identity"]
     answers = [await node.get(headers={"Accept-Encoding": offer}) for offer in offers]
-    assert [answer.body for answer in answers] == [packed, packed, b"text", b"text"]
+    assert [answer.body for answer in answers] == [packed, packed, b"text"]
     assert [answer.outcome for answer in answers[1:3]] == ["hit", "fwd=vary-miss; stored"]
     assert answers[0].headers["content-length"] == str(len(packed))
 

@@ -170,6 +170,18 @@ async def test_parts_without_a_strong_validator_are_not_kept(node, origin, etag)
     assert (await node.get()).body == newer.body
 
 
+async def test_an_origin_that_sends_less_than_was_asked_for(node, origin):
+    film = File(MOVIE)
+
+    def at_most_300_bytes(asked):
+        first = int(asked.headers["range"].removeprefix("bytes=").partition("-")[0])
+        asked.headers["range"] = f"bytes={first}-{first + 299}"
+        film(asked)
+
+    origin.answer = at_most_300_bytes
+    assert (await node.get(headers=ranged("100-2999"))).body == MOVIE[100:3000]
+
+
 async def test_an_unsolicited_206_is_a_bad_gateway(node, origin):
     origin.always(b"01", {**FRESH, "Content-Range": "bytes 0-1/9"}, 206)
     assert (await node.get()).status == 502

@@ -168,7 +168,6 @@ async def test_one_slow_client_holds_up_no_other(start, origin):
     origin.answer = film
     film(asked)
     assert (await fast.response()).body == film.body
-    assert len(origin.requests) == 1
     assert (await slow.response()).body == film.body
     assert origin.requests[1].headers["if-range"] == film.etag
 

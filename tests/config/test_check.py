@@ -1,0 +1,121 @@
+"""`opencache check` on good and bad files."""
+
+from pathlib import Path
+
+import pytest
+from click.testing import CliRunner
+
+from opencache.cli import main
+from opencache.config.document import Document
+from opencache.config.settings import Settings
+from opencache.config.units import parse_duration, parse_size
+from tests.support.node import certificate_for
+
+EXAMPLES = Path(__file__).parents[2] / "config"
+FILMS = """\
+providers:
+  - name: films
+    hosts: [films.example]
+    origin: http://127.0.0.1:8000
+"""
+NEWS = FILMS.partition("\n")[2].replace("films", "news")
+
+
+@pytest.fixture
+def check(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for host in ("films.example", "news.example"):
+        certificate_for(tmp_path, host, stem=host.partition(".")[0])
+    (tmp_path / "token").write_text("secret\n")
+
+    def check(text, command="check"):
+        (tmp_path / "c.yaml").write_bytes(text.encode() if isinstance(text, str) else text)
+        return CliRunner().invoke(main, [command, "--config", "c.yaml"])
+
+    return check
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (
+            "storage:\n  slot: 5\n" + FILMS,
+            "c.yaml:2: storage.slot: unknown key; did you mean slots",
+        ),
+        (FILMS + "    origin: http://b\n", "c.yaml:5: providers[0].origin: repeated key"),
+        (
+            FILMS + NEWS.replace("news.example", "FILMS.example."),
+            "c.yaml:6: providers[1].hosts[0]: films.example already belongs to provider films",
+        ),
+        (
+            FILMS + "    min_slots: 1000\n" + NEWS + "    min_slots: 25\n",
+            "c.yaml:9: providers[1].min_slots: the providers' min_slots add up to 1025",
+        ),
+        (
+            FILMS + "    tls:\n      certificate: films.pem\n      key: news.key\n",
+            "c.yaml:7: providers[0].tls.key: news.key does not match the certificate films.pem",
+        ),
+        (
+            FILMS + "    tls: {certificate: gone.pem, key: films.key}\n",
+            "c.yaml:5: providers[0].tls.certificate: gone.pem: cannot be read",
+        ),
+        (FILMS + "    tls: {certificate: token, key: films.key}\n", "not a PEM certificate"),
+        (FILMS + "    tls: {certificate: films.pem, key: token}\n", "not a PEM private key"),
+        (FILMS.replace("http:", "https:") + "    origin_ca: token\n", "holds no PEM certificate"),
+        (FILMS + "    signing: {issuers: {a: token}}\n", "signing.issuers.a: token is not a JWK"),
+        (FILMS + "    token_file: films.pem\n", "should hold one token"),
+        (FILMS + "    token_file: token\n" + NEWS + "    token_file: token\n", "same token"),
+        (FILMS + "    origin_headers: {CDN-Loop: x}\n", "is set by the node"),
+        ("storage: {slot_size: 1M}\n" + FILMS, "c.yaml:1: storage.slot_size: '1M' is ambiguous"),
+        ("allocator: {period: soon}\n" + FILMS, "allocator.period: 'soon' is not a duration"),
+        ("allocator: {policy: static}\n" + FILMS, "providers[0].slots: is required by policy"),
+        ("listen: {http: 8080}\n" + FILMS, "listen.http[0]: '8080' is not an IP address and port"),
+        ("listen: {http: 0.0.0.0:80, admin: 0.0.0.0:90}\n" + FILMS, "needs admin.token_file"),
+        ("listen: {http: 0.0.0.0:80, control: 0.0.0.0:90}\n" + FILMS, "needs control.tls"),
+        (FILMS.replace("[films", "[*.films"), "put quotes around"),
+        ("", "c.yaml:1: providers: is required"),
+        ("- a\n", "should be a block of keys"),
+        ("a: &a [*a]\n", "too many or too deeply nested"),
+        (b"# caf\xe9\n", "c.yaml:1: not UTF-8"),
+    ],
+    ids=lambda value: str(value)[-30:],
+)
+def test_a_bad_file_is_refused_with_its_line_key_and_cause(check, text, message):
+    result = check(text)
+    assert (result.exit_code, result.stdout) == (2, "")
+    assert message in result.stderr
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be"])
+def test_any_encoding_and_line_ending_reads_the_same(tmp_path, encoding):
+    text = FILMS.replace("name: films", "name: ciné")
+    (tmp_path / "clean").write_text(text, encoding="utf-8")
+    (tmp_path / "saved").write_bytes(text.replace("\n", "\r\n").encode(encoding))
+    clean, saved = (Document(tmp_path / name).parse(Settings) for name in ("clean", "saved"))
+    assert saved == clean
+
+
+def test_a_host_that_the_certificate_does_not_cover_draws_a_warning(check):
+    result = check(FILMS + "    tls: {certificate: news.pem, key: news.key}\n")
+    assert result.exit_code == 0
+    assert "c.yaml:5: providers[0].tls.certificate: does not cover films.example" in result.stderr
+
+
+@pytest.mark.parametrize(
+    ("parse", "written", "value"),
+    [
+        (parse_size, "512MiB", 512 * 2**20),
+        (parse_size, "2 GB", 2 * 10**9),
+        (parse_size, "1.5kib", 1536),
+        (parse_duration, "0.5s", 0.5),
+        (parse_duration, "1h", 3600),
+        (parse_duration, "1h 30m", 5400),
+    ],
+)
+def test_units(parse, written, value):
+    assert parse(written) == value
+
+
+@pytest.mark.parametrize("name", ["opencache.yaml", "production.yaml", "paper.yaml"])
+def test_the_shipped_examples_are_well_formed(name):
+    assert Document(EXAMPLES / name).parse(Settings).providers
