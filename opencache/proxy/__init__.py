@@ -1,1 +1,1 @@
-"""One request's way. Read `handler`, `exchange`, `fetch`, `keeper` and `body`, in that order."""
+"""One request's way. Read `handler`, `hits`, `exchange`, `fetch` and `keeper`, in that order."""

@@ -10,7 +10,7 @@ from cachetools import TTLCache
 from opencache.clock import Clock
 from opencache.config.settings import KIB, MIB, Settings
 from opencache.proxy.bans import Verdict
-from opencache.proxy.provider import Resource
+from opencache.proxy.provider import Resource, Site
 from opencache.proxy.record import Record, Variant
 from opencache.rules.fields import Headers
 from opencache.rules.storable import NotStored
@@ -46,6 +46,13 @@ class Cache:
         self.max_object = storage.max_object or max(storage.capacity // 8, self.slice_size)
         self.max_variants = settings.limits.variants
         self.max_ranges = settings.limits.ranges
+
+    def record_at_hand(self, site: Site, target: bytes, key: bytes) -> Record | None:
+        """If it can be had with no wait. Bans are the caller's to check."""
+        partition = site.provider.partition
+        if not self.store.holds(partition, key):
+            return None
+        return self.store.load_at_once(partition, key, site.secret_of(target), Record.unpack)
 
     async def record_of(self, resource: Resource) -> Record:
         """As it is when this returns, and with every ban applied."""

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from opencache.config.provider import ProviderSettings
 from opencache.origin.response import OriginResponse
-from opencache.proxy.record import Variant
+from opencache.proxy.record import OF_ONE_EXTENT, Variant
 from opencache.rules.directives import response_directives
 from opencache.rules.fields import Fields, Headers, deserialise, index, serialise, without
 from opencache.rules.freshness import Freshness, assess
@@ -19,7 +19,6 @@ TRAILED = frozenset({b"via", b"cache-status"})
 
 _OK = b"HTTP/1.1 200 OK\r\n"
 _PLAIN_TRAIL = b"Via: 1.1 opencache\r\nCache-Status: OpenCache; "
-_OF_THE_PART = frozenset({b"content-range", b"content-md5", b"content-digest"})
 _AGE = frozenset({b"age"})
 
 
@@ -52,7 +51,7 @@ def judge_response(
     """A 206 becomes the 200 that it is a part of."""
     status, status_line, fields = response.status, response.status_line, response.fields
     if status == 206:
-        status, status_line, fields = 200, _OK, without(fields, _OF_THE_PART)
+        status, status_line, fields = 200, _OK, without(fields, OF_ONE_EXTENT)
     headers = response.headers
     freshness, objection = _assess(request, status, headers, response, settings)
     block, personal = _divide(fields, headers, settings)
@@ -72,6 +71,7 @@ def judge_response(
         validator=strong_validator(headers) if status == 200 and length and not objection else b"",
         requested=response.requested,
         checked=checked,
+        describes_whole=response.status != 206 and not OF_ONE_EXTENT.isdisjoint(headers),
     )
     return Judged(variant, objection, personal)
 

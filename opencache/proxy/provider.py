@@ -86,6 +86,9 @@ class Site:
         self.name = f"{cookies} {scheme} {host} ".encode()
         self.hasher = hashlib.blake2b(self.name, key=provider.lookup_secret, digest_size=KEY_SIZE)
 
+    def secret_of(self, target: bytes) -> bytes:
+        return derive(self.provider.sealing_secret, b"record", self.name + target)
+
     def resource(self, target: bytes) -> "Resource":
         hasher = self.hasher.copy()
         hasher.update(target)
@@ -106,7 +109,7 @@ class Resource:
 
     @property
     def secret(self) -> bytes:
-        return derive(self.provider.sealing_secret, b"record", self.site.name + self.target)
+        return self.site.secret_of(self.target)
 
     @property
     def fetches(self) -> "Sequence[Fetch]":

@@ -11,7 +11,10 @@ from opencache.rules.variants import selector
 # What CPython spends on a variant beside the bytes of its head and body.
 VARIANT_OVERHEAD = 720
 
-_NUMBERS = struct.Struct("<HQIQd" + "dd?Iq?" + "?8I")
+# These describe the bytes of one message, and are untrue of any other range.
+OF_ONE_EXTENT = frozenset({b"content-range", b"content-md5", b"content-digest"})
+
+_NUMBERS = struct.Struct("<HQIQd" + "dd?Iq?" + "??8I")
 
 
 @dataclass(slots=True, eq=False)
@@ -38,6 +41,8 @@ class Variant:
     requested: float
     # The last ban that it is known to have survived.
     checked: int
+    # Whether the block has a field OF_ONE_EXTENT.
+    describes_whole: bool
 
     @property
     def headers(self) -> Headers:
@@ -95,6 +100,7 @@ def _pack(variant: Variant) -> list[bytes]:
         -1 if freshness.if_error is None else freshness.if_error,
         freshness.for_authorized,
         variant.body is not None,
+        variant.describes_whole,
         *map(len, texts),
     )
     return [numbers, *texts]
@@ -104,7 +110,7 @@ def _unpack(packed: bytes, start: int) -> tuple[Variant, int]:
     numbers = _NUMBERS.unpack_from(packed, start)
     status, length, slice_size, checked, requested = numbers[:5]
     born, lifetime, may_be_stale, while_revalidating, if_error, for_authorized = numbers[5:11]
-    edges = list(accumulate(numbers[12:], initial=start + _NUMBERS.size))
+    edges = list(accumulate(numbers[13:], initial=start + _NUMBERS.size))
     status_line, block, trail, salt, vary, selected_by, validator, body = [
         packed[first:end] for first, end in pairwise(edges)
     ]
@@ -126,5 +132,6 @@ def _unpack(packed: bytes, start: int) -> tuple[Variant, int]:
         validator=validator,
         requested=requested,
         checked=checked,
+        describes_whole=numbers[12],
     )
     return variant, edges[-1]

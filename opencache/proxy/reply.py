@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from opencache.edge.refusal import Refusal
 from opencache.edge.request import Request
-from opencache.proxy.record import Variant
+from opencache.proxy.record import OF_ONE_EXTENT, Variant
 from opencache.rules.fields import deserialise, serialise, without
 from opencache.rules.ranges import RangeSpec, Span, parse_range, resolve
 from opencache.rules.validators import if_range_holds, is_not_modified
@@ -15,8 +15,7 @@ OPEN_END = 2**63
 
 _PARTIAL = b"HTTP/1.1 206 Partial Content\r\n"
 _NOT_IN_304 = frozenset(b"content-type content-encoding content-language content-range".split())
-_NOT_IN_MULTIPART = frozenset({b"content-type", b"content-range", b"content-md5"})
-_NOT_IN_PART = frozenset({b"content-range", b"content-md5", b"content-digest"})
+_NOT_IN_MULTIPART = OF_ONE_EXTENT | {b"content-type"}
 
 
 class Reply(NamedTuple):
@@ -60,6 +59,12 @@ def plan_reply(request: Request, specs: list[RangeSpec], variant: Variant) -> Re
     return Reply(head, [(0, length or OPEN_END)])
 
 
+def part_head(variant: Variant, first: int, end: int) -> bytes:
+    block = _block_without(variant, OF_ONE_EXTENT) if variant.describes_whole else variant.block
+    head = b"%b%bContent-Range: bytes %d-%d/%d\r\nContent-Length: %d\r\n"
+    return head % (_PARTIAL, block, first, end - 1, variant.length or 0, end - first)
+
+
 def hit_fields(variant: Variant, now: float, outcome: bytes = b"hit") -> bytes:
     """The end of a head that does not come straight from the origin."""
     age = int(variant.freshness.age(now))
@@ -69,13 +74,7 @@ def hit_fields(variant: Variant, now: float, outcome: bytes = b"hit") -> bytes:
 
 def _ranges(variant: Variant, spans: list[Span], length: int) -> Reply:
     if len(spans) == 1:
-        block = variant.block
-        lowered = block.lower()
-        if b"-range:" in lowered or b"-md5:" in lowered or b"-digest:" in lowered:
-            block = _block_without(variant, _NOT_IN_PART)
-        first, end = spans[0]
-        head = b"%b%bContent-Range: bytes %d-%d/%d\r\nContent-Length: %d\r\n"
-        return Reply(head % (_PARTIAL, block, first, end - 1, length, end - first), spans)
+        return Reply(part_head(variant, *spans[0]), spans)
     if not spans:
         # None of the object's fields: its lifetime must not become this error's.
         head = b"HTTP/1.1 416 Range Not Satisfiable\r\nContent-Range: bytes */%d\r\n" % length
@@ -92,7 +91,7 @@ def _multipart(variant: Variant, spans: list[Span], length: int) -> Reply:
     dividers.append(b"\r\n--%b--\r\n" % boundary)
     size = sum(map(len, dividers)) + sum(end - first for first, end in spans)
     head = b"%b%bContent-Type: multipart/byteranges; boundary=%b\r\nContent-Length: %d\r\n"
-    block = _block_without(variant, _NOT_IN_MULTIPART | _NOT_IN_PART)
+    block = _block_without(variant, _NOT_IN_MULTIPART)
     return Reply(head % (_PARTIAL, block, boundary, size), spans, dividers)
 
 

@@ -7,6 +7,7 @@ RangeSpec = tuple[int | None, int | None]
 Span = tuple[int, int]
 
 _SPEC = re.compile(rb"(\d{0,40})-(\d{0,40})")
+_FROM_A_BYTE = re.compile(rb"bytes=(\d{1,18})-(\d{0,18})")
 _CONTENT_RANGE = re.compile(rb"bytes (\d{1,18})-(\d{1,18})/(\d{1,18})", re.IGNORECASE)
 
 
@@ -51,6 +52,15 @@ def resolve(specs: list[RangeSpec], length: int) -> list[Span]:
         else:
             spans.append((first, end))
     return spans
+
+
+def single_span(value: bytes, length: int) -> Span | None:
+    """What the two functions above give for the usual range, only sooner."""
+    if not (match := _FROM_A_BYTE.fullmatch(value)):
+        return None
+    first, last = match.groups()
+    span = int(first), min(int(last) + 1, length) if last else length
+    return span if span[0] < span[1] else None
 
 
 def widen(spec: RangeSpec, slice_size: int) -> RangeSpec:

@@ -21,6 +21,7 @@ from opencache.store.files import Files, Listing, tag_of, write_durably
 from opencache.store.folder import Folder
 from opencache.store.health import DiskHealth
 from opencache.store.memory import KEY_SIZE, Loaded, Store, Value, weigh
+from opencache.store.pagecache import PageCache
 from opencache.store.partition import Partition
 from opencache.store.sealing import SEAL_OVERHEAD, derive, seal, unseal
 from opencache.store.workers import Workers
@@ -44,6 +45,7 @@ class DiskStore(Store):
         self._folder = folder
         self._clock = clock
         self._files = Files(folder.path)
+        self._page_cache = PageCache()
         self._readers = Workers("disk-read", READER_THREADS)
         self._writer = Workers("disk-write", 1)
         self._hot: LRUCache[bytes, Any] = LRUCache(sys.maxsize, getsizeof=weigh)
@@ -93,7 +95,9 @@ class DiskStore(Store):
     async def load(
         self, partition: Partition, key: bytes, secret: bytes, unpack: Callable[[bytes], Loaded]
     ) -> Loaded | None:
-        while (value := self._peek(key)) is None:
+        while (
+            value := self._peek(key) or self.load_at_once(partition, key, secret, unpack)
+        ) is None:
             if not self.holds(partition, key) or self._readers.backlog >= MAX_QUEUED_READS:
                 return None
             path = self._files.path_of(partition.name, key)
@@ -114,6 +118,16 @@ class DiskStore(Store):
                 if not reads and self._reads.get(key) is reads:
                     del self._reads[key]
         return cast(Loaded, value)
+
+    def load_at_once(
+        self, partition: Partition, key: bytes, secret: bytes, unpack: Callable[[bytes], Loaded]
+    ) -> Loaded | None:
+        if not self.holds(partition, key):
+            return None
+        sealed = self._page_cache.read(self._files.path_of(partition.name, key))
+        # A failed tag may mean only that the rest of the file is not cached.
+        content = unseal(secret, key, sealed) if sealed else None
+        return self._accept(partition, key, content, unpack) if content else None
 
     def put(
         self, partition: Partition, key: bytes, secret: bytes, value: Value, requests: int
@@ -206,10 +220,7 @@ class DiskStore(Store):
         self._folder.close()
 
     def _peek(self, key: bytes) -> Any:
-        try:
-            return self._hot[key]
-        except KeyError:
-            return self._unwritten.get(key)
+        return self._hot[key] if key in self._hot else self._unwritten.get(key)
 
     def _accept(
         self,
@@ -230,7 +241,7 @@ class DiskStore(Store):
         return value
 
     def _keep_hot(self, key: bytes, value: Value) -> None:
-        if weigh(value) <= self.hot_limit:
+        if self.hot_limit and weigh(value) <= self.hot_limit:
             self._hot[key] = value
             self._trim_hot_set(BATCH)
 

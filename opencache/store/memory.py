@@ -81,6 +81,12 @@ class Store:
         value: Loaded | None = self.peek(key)
         return value
 
+    def load_at_once(
+        self, partition: Partition, key: bytes, secret: bytes, unpack: Callable[[bytes], Loaded]
+    ) -> Loaded | None:
+        """A value that `peek` did not find, if it can be had with no wait."""
+        return None
+
     def put(
         self, partition: Partition, key: bytes, secret: bytes, value: Value, requests: int
     ) -> bool:

@@ -21,7 +21,7 @@ def seal(secret: bytes, name: bytes, content: bytes) -> tuple[bytes, bytes]:
     return nonce, AESGCM(secret).encrypt(nonce, content, name)
 
 
-def unseal(secret: bytes, name: bytes, sealed: bytes) -> bytes | None:
+def unseal(secret: bytes, name: bytes, sealed: bytes | memoryview) -> bytes | None:
     if len(sealed) < SEAL_OVERHEAD:
         return None
     view = memoryview(sealed)

@@ -11,6 +11,7 @@ import pytest
 
 from opencache.errors import UserError
 from opencache.store import disk, files
+from opencache.store.pagecache import PageCache
 from tests.support.clock import until
 from tests.support.node import url
 from tests.support.origin import FRESH, File, content
@@ -147,6 +148,18 @@ async def test_a_damaged_file_is_a_miss(restart, origin, tmp_path, damage, etag)
         for orphan in entries(tmp_path):
             orphan.unlink()
         await node.get()
+
+
+async def test_what_is_not_in_the_page_cache_is_read_by_a_thread(restart, origin, monkeypatch):
+    origin.answer = File(MOVIE)
+    node = await restart({"memory": 0})
+    await node.get()
+    await node.quiet()
+    for cached in (None, memoryview(bytes(100))):
+        monkeypatch.setattr(PageCache, "read", lambda *_, cached=cached: cached)
+        hit = await node.get()
+        assert (hit.outcome, hit.body) == ("hit", MOVIE)
+    assert node.node.status().disk.damaged == 0
 
 
 async def test_leftovers_are_cleaned(restart, tmp_path):

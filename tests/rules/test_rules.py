@@ -62,6 +62,8 @@ def test_resolved_spans_cover_exactly_the_bytes_asked_for(asked, length):
     value = b"bytes=" + b",".join(b"%d-%d" % (first, first + more) for first, more in asked)
     spans = ranges.resolve(ranges.parse_range(value), length)
     wanted = {n for first, more in asked for n in range(first, first + more + 1) if n < length}
+    if len(asked) == 1:
+        assert ranges.single_span(value, length) == (spans[0] if spans else None)
     assert [n for span in spans for n in range(*span)] == sorted(wanted)
 
 

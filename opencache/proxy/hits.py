@@ -1,0 +1,126 @@
+"""Answering from memory inside the parser's callback, with no task and no await."""
+
+from opencache.edge.refusal import Refusal
+from opencache.edge.request import Request
+from opencache.edge.responder import Piece, Responder
+from opencache.proxy.cache import Cache
+from opencache.proxy.exchange import FOR_THE_ORIGIN
+from opencache.proxy.provider import Provider
+from opencache.proxy.record import Record, Variant
+from opencache.proxy.reply import hit_fields, part_head, plan_reply, requested_ranges
+from opencache.rules.directives import request_directives
+from opencache.rules.freshness import satisfies
+from opencache.rules.ranges import single_span
+
+# A longer answer goes out slice by slice as the client reads, and so pins less memory.
+MAX_AT_ONCE = 4 * 1024 * 1024
+
+# A request with none of these needs no more than a fresh variant.
+_DEMANDING = FOR_THE_ORIGIN | frozenset(
+    b"if-range if-none-match if-modified-since cache-control pragma authorization".split()
+)
+_WHOLE = b"%b%bContent-Length: %d\r\n"
+_HIT = b"%bAge: %d\r\n%bhit; ttl=%d\r\n"
+
+
+class Hits:
+    def __init__(self, cache: Cache) -> None:
+        self._cache = cache
+        self._peek = cache.store.peek
+        self._touch = cache.store.touch
+        self._load_at_once = cache.store.load_at_once
+        self._time = cache.clock.time
+
+    def answer(
+        self, provider: Provider, key: bytes, record: Record, request: Request, responder: Responder
+    ) -> bool:
+        """False, with nothing sent, if the request must take the long way."""
+        headers, variant = request.headers, record[0]
+        is_plain = request.method == b"GET" and _DEMANDING.isdisjoint(headers)
+        if variant.vary or not is_plain:
+            if not (selected := record.select(headers)):
+                return False
+            variant = selected
+        if variant.checked < provider.bans.latest or request.body:
+            return False
+
+        freshness, length = variant.freshness, variant.length
+        age = self._time() - freshness.born
+        is_plain = is_plain and 0 <= age < freshness.lifetime and variant.status == 200
+        if is_plain and length and b"range" not in headers:
+            head, first, end = _WHOLE % (variant.status_line, variant.block, length), 0, length
+        elif is_plain and length and (span := single_span(headers[b"range"], length)):
+            first, end = span
+            head = part_head(variant, first, end)
+        else:
+            return self._answer_in_general(provider, key, variant, request, responder)
+        seconds = int(age)
+        head = _HIT % (head, seconds, variant.trail, freshness.lifetime - seconds)
+        return self._send(provider, key, variant, head, first, end, request, responder)
+
+    def _answer_in_general(
+        self,
+        provider: Provider,
+        key: bytes,
+        variant: Variant,
+        request: Request,
+        responder: Responder,
+    ) -> bool:
+        now = self._time()
+        if (
+            request.method not in (b"GET", b"HEAD")
+            or not FOR_THE_ORIGIN.isdisjoint(request.headers)
+            or not satisfies(variant.freshness, request_directives(request.headers), now)
+        ):
+            return False
+        try:
+            reply = plan_reply(request, requested_ranges(request, self._cache.max_ranges), variant)
+        except Refusal:
+            return False
+        if reply.dividers:
+            return False
+        head, (first, end) = reply.head + hit_fields(variant, now), (reply.spans or [(0, 0)])[0]
+        return self._send(provider, key, variant, head, first, end, request, responder)
+
+    def _send(
+        self,
+        provider: Provider,
+        key: bytes,
+        variant: Variant,
+        head: bytes,
+        first: int,
+        end: int,
+        request: Request,
+        responder: Responder,
+    ) -> bool:
+        pieces: list[Piece] | None
+        if (body := variant.body) is not None:
+            pieces = [body if end - first == len(body) else memoryview(body)[first:end]]
+        elif (pieces := self._slices(provider, key, variant, first, end)) is None:
+            return False
+        responder.send(request, head, pieces)
+        self._touch(provider.partition, key)
+        totals = provider.totals
+        totals.hits += 1
+        totals.hit_bytes += end - first
+        return True
+
+    def _slices(
+        self, provider: Provider, key: bytes, variant: Variant, first: int, end: int
+    ) -> list[Piece] | None:
+        if end - first > MAX_AT_ONCE:
+            return None
+        pieces: list[Piece] = []
+        partition, size = provider.partition, variant.slice_size
+        while first < end:
+            number, offset = divmod(first, size)
+            slice_key, secret = provider.slice_keys(key, variant, number)
+            content = self._peek(slice_key) or self._load_at_once(
+                partition, slice_key, secret, bytes
+            )
+            if content is None:
+                return None
+            self._touch(partition, slice_key)
+            pieces.append(memoryview(content)[offset : offset + end - first])
+            first += size - offset
+        return pieces

@@ -1,0 +1,53 @@
+"""Reading a file only if that needs no disk, which makes it safe on the event loop.
+
+Handing a read to a thread and back costs more than the read. Linux 5.12 can refuse, in place
+of waiting, both to open a path that is not cached and to read pages that are not.
+"""
+
+import ctypes
+import errno
+import mmap
+import os
+import platform
+import struct
+import sys
+
+BUFFER_SIZE = 4 * 1024 * 1024 + 4096
+
+_OPENAT2 = 437
+_AT_FDCWD = -100
+_RESOLVE_CACHED = 0x20
+_UNSUPPORTED = frozenset({errno.ENOSYS, errno.EINVAL, errno.EOPNOTSUPP, errno.EPERM})
+
+
+class PageCache:
+    def __init__(self) -> None:
+        self._works = sys.platform == "linux" and platform.machine() in ("x86_64", "aarch64")
+        if self._works:
+            self._buffer = memoryview(mmap.mmap(-1, BUFFER_SIZE))
+            # struct open_how. Python has no binding for openat2.
+            self._how = struct.pack(
+                "QQQ", os.O_RDONLY | os.O_CLOEXEC | os.O_NOATIME, 0, _RESOLVE_CACHED
+            )
+            self._syscall = ctypes.CDLL(None, use_errno=True).syscall
+            number, text = ctypes.c_long, ctypes.c_char_p
+            self._syscall.argtypes = number, number, text, text, number
+
+    def read(self, path: str) -> memoryview | None:
+        """The start of the file, and usually all of it. Valid until the next call."""
+        if not self._works:
+            return None
+        descriptor = self._syscall(
+            _OPENAT2, _AT_FDCWD, os.fsencode(path), self._how, len(self._how)
+        )
+        if descriptor < 0:
+            self._works = ctypes.get_errno() not in _UNSUPPORTED
+            return None
+        try:
+            size = os.preadv(descriptor, [self._buffer], 0, os.RWF_NOWAIT)
+        except OSError as error:
+            self._works = error.errno not in _UNSUPPORTED
+            return None
+        finally:
+            os.close(descriptor)
+        return self._buffer[:size] if size < BUFFER_SIZE else None

@@ -1,0 +1,1 @@
+"""The node beside nginx and Varnish, and its limits: python -m tools.benchmark --help"""

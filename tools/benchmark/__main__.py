@@ -1,0 +1,43 @@
+import tempfile
+from pathlib import Path
+
+import click
+import uvloop
+
+from tools.benchmark import memory, restart, scale, throughput
+from tools.benchmark.rig import Rig
+
+PARTS = {
+    "compare": throughput.compare,
+    "ranges": throughput.ranges,
+    "handshakes": throughput.handshakes,
+    "providers": scale.many_providers,
+    "million": scale.a_million_entries,
+    "idle": memory.idle_connections,
+    "relay": memory.slow_relay,
+    "collapse": memory.simultaneous_misses,
+    "churn": memory.churn,
+    "restart": restart.warm_restart,
+}
+
+
+@click.command(context_settings={"show_default": True})
+@click.argument("parts", nargs=-1, type=click.Choice(list(PARTS)))
+@click.option("--seconds", type=click.IntRange(1), default=3, help="Of each run of wrk.")
+@click.option("--rounds", type=click.IntRange(1), default=5, help="Runs to take the median of.")
+@click.option("--only", default="", help="Run only the cases whose name has this text.")
+def main(parts: tuple[str, ...], seconds: int, rounds: int, only: str) -> None:
+    """Needs two cores, and nginx, varnishd, hitch and wrk. With no PARTS, it runs `compare`."""
+
+    async def run(folder: Path) -> None:
+        async with Rig(folder, seconds, rounds, only) as rig:
+            for part in parts or ["compare"]:
+                click.echo(f"\n## {part}\n")
+                await PARTS[part](rig)
+
+    with tempfile.TemporaryDirectory(prefix="opencache-benchmark-") as folder:
+        uvloop.run(run(Path(folder)))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,117 @@
+"""Requests for each second of CPU: beside nginx and Varnish, and by the kind of hit."""
+
+import asyncio
+import os
+import ssl
+import time
+from contextlib import AsyncExitStack
+from dataclasses import replace
+
+from opencache.config.units import format_size
+from tools.benchmark.contenders import Contender, nginx, node, opencache, varnish, write_settings
+from tools.benchmark.load import Load, alternate, check_bodies, check_cipher
+from tools.benchmark.processes import cpu_seconds
+from tools.benchmark.rig import KIB, MIB, Rig
+
+SIZES = (KIB, 100 * KIB, MIB)
+# Each case's scheme, whether the store is on disk, and whether every request misses.
+CASES = {
+    "HTTPS hit in memory": ("https", False, False),
+    "HTTP hit in memory": ("http", False, False),
+    "HTTPS hit from disk": ("https", True, False),
+    "HTTPS miss, stored": ("https", False, True),
+}
+ROOM_FOR_ALL, ROOM_FOR_SOME = 1500 * MIB, 256 * MIB
+HANDSHAKES = 2000
+
+
+async def compare(rig: Rig) -> None:
+    print("| Case | Size | Cache | Requests/s | Per CPU-second | To nginx | p99, ms |")
+    print("|---|---|---|--:|--:|--:|--:|")
+    for case, (scheme, on_disk, misses) in CASES.items():
+        for size in SIZES:
+            if rig.only in f"{case} {format_size(size)}":
+                await _compare(rig, case, Load(size, scheme, misses), on_disk)
+
+
+async def _compare(rig: Rig, case: str, load: Load, on_disk: bool) -> None:
+    capacity = ROOM_FOR_SOME if load.misses else ROOM_FOR_ALL
+    async with AsyncExitStack() as stack:
+        caches = [
+            await stack.enter_async_context(start(rig, capacity, on_disk))
+            for start in (opencache, nginx, varnish)
+        ]
+        for cache in caches:
+            await check_cipher(rig, cache)
+            for _ in range(2):
+                await check_bodies(rig, cache, load)
+        os.sync()
+        results = await alternate(rig, [(cache, load) for cache in caches])
+        for cache, result in zip(caches, results, strict=True):
+            await check_bodies(rig, cache, load)
+            ratio = result.per_cpu_second / results[1].per_cpu_second
+            print(
+                f"| {case} | {format_size(load.size)} | {cache.name} | {result.per_second:,.0f} "
+                f"| {result.per_cpu_second:,.0f} | {ratio:.2f} | {result.p99_ms:.1f} |",
+                flush=True,
+            )
+
+
+async def ranges(rig: Rig) -> None:
+    """Range hits and hits of several slices, against whole hits of the same size."""
+    async with (
+        node(write_settings(rig, 2 * ROOM_FOR_ALL)) as usual,
+        node(write_settings(rig, ROOM_FOR_ALL, storage={"slice_size": 256 * KIB})) as sliced,
+    ):
+        cases: dict[str, tuple[Contender, Load, Load]] = {
+            "1 KiB range": (usual, Load(MIB, part=(5000, KIB)), Load(KIB)),
+            "100 KiB range": (usual, Load(MIB, part=(5000, 100 * KIB)), Load(100 * KIB)),
+            "100 KiB range over two slices": (
+                *(sliced, Load(MIB, part=(200 * KIB, 100 * KIB)), Load(100 * KIB)),
+            ),
+            "1 MiB in four slices": (sliced, Load(MIB), Load(MIB)),
+        }
+        for name, (cache, load, whole) in cases.items():
+            if rig.only not in name:
+                continue
+            for warmed in (cache, replace(load, part=None)), (cache, load), (usual, whole):
+                await check_bodies(rig, *warmed)
+            ours, plain = await alternate(rig, [(cache, load), (usual, whole)])
+            cost = plain.per_cpu_second / ours.per_cpu_second
+            print(f"{name}: {cost:.2f} times the CPU of a whole hit", flush=True)
+
+
+async def handshakes(rig: Rig) -> None:
+    """Full handshakes, each with one small hit. wrk would resume its sessions."""
+    async with opencache(rig, MIB * 64, False) as ours, nginx(rig, MIB * 64, False) as theirs:
+        for cache in (ours, theirs):
+            await check_bodies(rig, cache, Load(KIB, objects=1))
+        rounds = [
+            [await _shake_hands(rig.tls, c) for c in (ours, theirs)] for _ in range(rig.rounds)
+        ]
+        for cache, runs in zip((ours, theirs), zip(*rounds, strict=True), strict=True):
+            per_cpu_second, per_second = sorted(runs)[len(runs) // 2]
+            print(f"{cache.name}: {per_second:,.0f} a second, {per_cpu_second:,.0f} per CPU-second")
+
+
+async def _shake_hands(tls: ssl.SSLContext, cache: Contender) -> tuple[float, float]:
+    async def connect_in_turn(times: int) -> None:
+        for _ in range(times):
+            (await open_and_get(tls, cache)).transport.abort()
+
+    began, cpu_before = time.monotonic(), cpu_seconds(cache.pids)
+    await asyncio.gather(*(connect_in_turn(HANDSHAKES // 8) for _ in range(8)))
+    cpu = cpu_seconds(cache.pids) - cpu_before
+    return HANDSHAKES / cpu, HANDSHAKES / (time.monotonic() - began)
+
+
+async def open_and_get(
+    tls: ssl.SSLContext, cache: Contender, size: int = KIB
+) -> asyncio.StreamWriter:
+    port, host = int(cache.urls["https"].rpartition(":")[2]), "p0.bench.example"
+    reader, writer = await asyncio.open_connection("127.0.0.1", port, ssl=tls, server_hostname=host)
+    writer.write(f"GET /{size}/0 HTTP/1.1\r\nHost: {host}\r\n\r\n".encode())
+    if not (await reader.readuntil(b"\r\n\r\n")).startswith(b"HTTP/1.1 200"):
+        raise RuntimeError(f"{cache.name} refused a request")
+    await reader.readexactly(size)
+    return writer
