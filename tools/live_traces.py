@@ -18,12 +18,12 @@ from opencache.lab.workload import Workload, load_workload
 WORKLOAD = Path(__file__).parent.parent / "config" / "workloads" / "traces.yaml"
 REQUESTS_A_PERIOD = 1000
 # The node charges an entry about this much beyond its body.
-BOOKKEEPING = 1024
+BOOKKEEPING = 1440
 
 
 @click.command(help=__doc__)
 @click.argument("folder", type=click.Path(exists=True, file_okay=False, path_type=Path))
-@click.option("--rate", type=click.IntRange(1, 10**5), default=2000, show_default=True)
+@click.option("--rate", type=click.IntRange(1, 10**5), default=1500, show_default=True)
 def main(folder: Path, rate: int) -> None:
     try:
         workload = load_workload(WORKLOAD, folder, rate=rate)

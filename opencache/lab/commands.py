@@ -108,6 +108,7 @@ def run_until_signalled(work: Coroutine[Any, Any, Result]) -> Result | None:
     signalled = False
 
     async def guarded() -> Result | None:
+        asyncio.get_running_loop().set_exception_handler(report)
         task = asyncio.create_task(work)
         for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
             if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # nohup
@@ -121,5 +122,10 @@ def run_until_signalled(work: Coroutine[Any, Any, Result]) -> Result | None:
         if not signalled:
             signalled = True
             task.cancel()
+
+    def report(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+        # uvloop complains about each TLS handshake that a cancellation or a timeout cuts short.
+        if not signalled and not isinstance(context.get("exception"), ConnectionError):
+            loop.default_exception_handler(context)
 
     return uvloop.run(guarded())

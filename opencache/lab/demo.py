@@ -24,8 +24,9 @@ from opencache.lab.workload import Workload
 
 Status = dict[str, Any]
 
-SLOTS = 600
-OBJECT_SIZE = 7 * 1024
+SLOTS = 200
+# With the node's bookkeeping, about one slot.
+OBJECT_SIZE = 6750
 REFRESH_SECONDS = 0.5
 # Where output is not a terminal, tables are printed one below another, and so less often.
 SECONDS_BETWEEN_TABLES = 4
@@ -34,16 +35,16 @@ BAR_WIDTH = 30
 
 def demo_workload(duration: float, seed: int = 1, object_size: int = OBJECT_SIZE) -> Workload:
     catalogues = [
-        {"name": "films", "share": 65, "objects": 2000, "zipf": 0.8},
-        {"name": "news", "share": 5, "objects": 2000, "zipf": 0.8},
-        {"name": "games", "share": 10, "objects": 500, "zipf": 1.1},
+        {"name": "films", "share": 65, "objects": 700, "zipf": 0.8},
+        {"name": "news", "share": 5, "objects": 700, "zipf": 0.8},
+        {"name": "games", "share": 10, "objects": 170, "zipf": 1.1},
         {"name": "archive", "share": 20, "objects": 1_000_000, "zipf": 0.3},
     ]
     return Workload.model_validate(
         {
             "slots": SLOTS,
             "slot_size": "8KiB",
-            "allocator": {"period": "0.5s"},
+            "allocator": {"period": "0.25s"},
             "rate": 600,
             "duration": duration,
             "seed": seed,
@@ -96,7 +97,7 @@ def _display(console: Console) -> Iterator[Callable[[Table, float], None]]:
             yield lambda table, seconds: live.update(table, refresh=True)
         console.print()
         return
-    due = 0.0
+    due = SECONDS_BETWEEN_TABLES / 2
 
     def print_when_due(table: Table, seconds: float) -> None:
         nonlocal due
