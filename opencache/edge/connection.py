@@ -11,6 +11,7 @@ from enum import Enum, auto
 from typing import Any, cast
 
 from opencache.config.settings import LimitSettings
+from opencache.cycles import error_of, release_frames
 from opencache.edge.parser import RequestParser
 from opencache.edge.refusal import Refusal
 from opencache.edge.request import Peer, Request
@@ -202,12 +203,11 @@ class Connection(asyncio.Protocol):
 
     def _on_done(self, task: asyncio.Task[None]) -> None:
         request, self._current, self._task = self._current, None, None
-        error = None if task.cancelled() else task.exception()
+        if error := error_of(task):
+            self._fail(request, error)
         if self._closing:
             return
-        if error:
-            self._fail(request, error)
-        elif task.cancelled() and not self._responder.started:
+        if task.cancelled() and not self._responder.started:
             self._responder.last = False  # its body broke, and the refusal is next in line
         if self._responder.started:
             self.abort()
@@ -219,9 +219,10 @@ class Connection(asyncio.Protocol):
     def _fail(self, request: Request | None, error: BaseException) -> None:
         if not isinstance(error, Refusal):
             log_fault("request", error)
-            error = Refusal(500, "the cache failed")
-        if not self._responder.started:
-            self._responder.refuse(request, error)
+        release_frames(error)
+        if not (self._responder.started or self._closing):
+            refusal = error if isinstance(error, Refusal) else Refusal(500, "the cache failed")
+            self._responder.refuse(request, refusal)
 
     def _advance(self) -> None:
         while self._waiting and not (self._task or self._responder.paused or self._closing):

@@ -18,7 +18,7 @@ from opencache.node.node import Node
 from opencache.tasks import Tasks
 
 COLLECT_SECONDS = 0.25
-MAX_UNFROZEN_OBJECTS = 20_000
+MAX_UNFROZEN_OBJECTS = 5000
 # How long a worker thread may keep the interpreter from the event loop.
 SWITCH_SECONDS = 0.001
 
@@ -69,10 +69,11 @@ async def _keep_collections_short() -> None:
 
     Frozen objects are still freed by their reference counts. Only cycles among them are not.
     """
+    gc.set_threshold(5 * MAX_UNFROZEN_OBJECTS)
     while True:
         await asyncio.sleep(COLLECT_SECONDS)
+        gc.collect()
         if len(gc.get_objects()) > MAX_UNFROZEN_OBJECTS:
-            gc.collect()
             gc.freeze()
 
 

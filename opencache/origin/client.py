@@ -11,6 +11,7 @@ from yarl import URL
 
 from opencache.clock import Clock
 from opencache.config.provider import ProviderSettings
+from opencache.cycles import release_frames
 from opencache.origin.errors import OriginError
 from opencache.origin.response import OriginResponse, WatchedResponse, malformed
 from opencache.origin.stats import OriginStats
@@ -121,15 +122,9 @@ class Origin:
                     data=upload.chunks() if upload else None,
                     middlewares=(upload.only_once,) if upload else None,
                 )
-        except TimeoutError:
-            failure = OriginError(504, "the origin did not answer in time")
-        except aiohttp.ClientSSLError:
-            failure = OriginError(502, "the origin's TLS certificate or handshake was refused")
-        except aiohttp.ClientResponseError:
-            failure = malformed()
-        except (aiohttp.ClientError, OSError):
-            failure = OriginError(502, "the origin cannot be reached")
-        raise failure  # outside the handlers: aiohttp's errors hold the URL
+        except (aiohttp.ClientError, OSError) as error:
+            release_frames(error)
+            raise _explain(error) from None
 
     def _open_session(self) -> aiohttp.ClientSession:
         self._session = aiohttp.ClientSession(
@@ -151,6 +146,16 @@ class Origin:
             max_headers=MAX_FIELDS,
         )
         return self._session
+
+
+def _explain(error: Exception) -> OriginError:
+    if isinstance(error, TimeoutError):
+        return OriginError(504, "the origin did not answer in time")
+    if isinstance(error, aiohttp.ClientSSLError):
+        return OriginError(502, "the origin's TLS certificate or handshake was refused")
+    if isinstance(error, aiohttp.ClientResponseError):
+        return malformed()
+    return OriginError(502, "the origin cannot be reached")
 
 
 class _Upload:

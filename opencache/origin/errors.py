@@ -1,4 +1,4 @@
-"""How a fetch fails. No message here, or chained here, names what was asked for."""
+"""How a fetch fails. No message here names what was asked for."""
 
 
 class OriginError(Exception):

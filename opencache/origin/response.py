@@ -11,6 +11,7 @@ from aiohttp.client_proto import ResponseHandler
 from aiohttp.connector import Connection
 from aiohttp.http import HttpProcessingError
 
+from opencache.cycles import release_frames
 from opencache.origin.errors import OriginError
 from opencache.origin.stats import OriginStats
 from opencache.rules.fields import TOKEN, format_date, hop_by_hop, index, members, serialise
@@ -58,7 +59,8 @@ class OriginResponse:
         reason = (response.reason or "").encode(errors="surrogateescape")
         self.status_line = b"HTTP/1.1 %d %b\r\n" % (self.status, _CONTROL.sub(b" ", reason))
         self.length = _declared_length(headers)
-        codings = members(headers.get(b"transfer-encoding", b"").lower())
+        framing = headers.get(b"transfer-encoding")
+        codings = members(framing.lower()) if framing else []
         if (
             not 200 <= self.status <= 999
             or not _FIELD_LINES.fullmatch(serialise(raw))
@@ -80,16 +82,17 @@ class OriginResponse:
             content = self._response.content
             chunk = content.read_nowait() or (b"" if content.at_eof() else await self._wait())
         except TimeoutError:
-            failure = OriginError(504, "the origin stopped sending")
-        except (aiohttp.ClientError, HttpProcessingError, OSError):
-            failure = OriginError(502, "the origin's response was cut short")
+            status, cause = 504, "the origin stopped sending"
+        except (aiohttp.ClientError, HttpProcessingError, OSError) as error:
+            release_frames(error)
+            status, cause = 502, "the origin's response was cut short"
         else:
             if chunk or not self._was_reset():
                 self._stats.body_bytes += len(chunk)
                 return chunk
-            failure = OriginError(502, "the origin reset the connection")
+            status, cause = 502, "the origin reset the connection"
         self._stats.errors += 1
-        raise failure
+        raise OriginError(status, cause)
 
     def close(self) -> None:
         if self._on_close:

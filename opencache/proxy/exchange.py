@@ -228,12 +228,18 @@ class Exchange:
     async def _serve(
         self,
         variant: Variant,
-        outcome: bytes | None = None,
+        outcome: bytes = b"",
         fetch: Fetch | None = None,
         *,
         leads: bool = False,
     ) -> bool:
         reply = plan_reply(self._request, self._ranges, variant)
+        led = fetch if leads else None
+        if variant.body is not None and not reply.dividers:
+            pieces = [memoryview(variant.body)[first:end] for first, end in reply.spans]
+            self._responder.send(self._request, self._head(reply, variant, outcome, led), pieces)
+            self._count_bytes(sum(map(len, pieces)), is_own=led is not None and led.status != 304)
+            return True
         with Body(
             self._cache, self._resource, variant, self._make_order, fetch, leads=leads
         ) as body:
@@ -255,26 +261,24 @@ class Exchange:
                 self._went_to_origin, outcome = True, b"fwd=partial"
             elif source is Source.SHARED_FILL:
                 outcome = outcome or b"fwd=partial; collapsed"
-            if fetch and leads and outcome:
-                tail = b"%b%b%b\r\n" % (fetch.personal, variant.trail, outcome)
-            else:
-                tail = hit_fields(variant, self._cache.clock.time(), outcome or b"hit")
-            self._count()
-            await self._send(reply, tail, body)
+            await self._stream(self._head(reply, variant, outcome, led), reply, body)
         return True
 
-    async def _send(self, reply: Reply, tail: bytes, body: Body) -> None:
-        responder, totals = self._responder, self.totals
-        responder.start(self._request, reply.head + tail, length_unknown=reply.length_unknown)
+    def _head(self, reply: Reply, variant: Variant, outcome: bytes, led: Fetch | None) -> bytes:
+        self._count()
+        if led:
+            return b"%b%b%b%b\r\n" % (reply.head, led.personal, variant.trail, outcome)
+        return reply.head + hit_fields(variant, self._cache.clock.time(), outcome or b"hit")
+
+    async def _stream(self, head: bytes, reply: Reply, body: Body) -> None:
+        responder = self._responder
+        responder.start(self._request, head, length_unknown=reply.length_unknown)
         for place, (position, end) in enumerate(reply.spans):
             if reply.dividers:
                 await responder.write(reply.dividers[place])
             while position < end and (piece := await body.read(position, end)):
                 position += len(piece)
-                if body.is_own:
-                    totals.miss_bytes += len(piece)
-                else:
-                    totals.hit_bytes += len(piece)
+                self._count_bytes(len(piece), is_own=body.is_own)
                 await responder.write(piece)
         if reply.dividers:
             await responder.write(reply.dividers[-1])
@@ -327,3 +331,9 @@ class Exchange:
             self.totals.misses += 1
         else:
             self.totals.hits += 1
+
+    def _count_bytes(self, size: int, *, is_own: bool) -> None:
+        if is_own:
+            self.totals.miss_bytes += size
+        else:
+            self.totals.hit_bytes += size

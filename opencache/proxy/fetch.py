@@ -58,7 +58,7 @@ class Fetch:
         self._doomed = False
         self._keeper: Keeper | None = None
         resource.provider.fetches.setdefault(resource.key, []).append(self)
-        self._task = cache.tasks.start(self._run())
+        self._task: asyncio.Task[None] | None = cache.tasks.start(self._run())
         self._task.add_done_callback(self._close)
 
     @property
@@ -79,13 +79,16 @@ class Fetch:
 
     def leave(self, reader: object) -> None:
         self.fill.leave(reader)
+        if not self._task:
+            return
         worth_finishing = self.finish_alone and (self.is_storing or not self.answered.is_set())
         if not (self.fill.readers or worth_finishing or self.fill.arrived == self.fill.end):
             self.doom()
             self._task.cancel()
 
     async def finished(self) -> None:
-        await asyncio.wait([self._task])
+        if self._task:
+            await asyncio.wait([self._task])
 
     async def _run(self) -> None:
         resource = self._resource
@@ -233,6 +236,7 @@ class Fetch:
             uncacheable[key] = objection
 
     def _close(self, _: object) -> None:
+        self._task = None  # a cancelled task's traceback would lead back here
         fetches = self._resource.provider.fetches
         fetches[self._resource.key].remove(self)
         if not fetches[self._resource.key]:

@@ -1,18 +1,22 @@
 """`Cache-Control`, and the `CDN-Cache-Control` that replaces it for us."""
 
+from collections.abc import Mapping
+from functools import lru_cache
+
 import http_sf
 
 from opencache.rules.fields import Headers, members
 
 # By lower-case name. A directive with no argument has an empty one.
-Directives = dict[bytes, bytes]
+Directives = Mapping[bytes, bytes]
 
 _COUNTED = {"max-age", "s-maxage", "stale-while-revalidate", "stale-if-error"}
 
 
+@lru_cache(maxsize=128)
 def parse_directives(value: bytes) -> Directives:
     """The first of a repeated directive wins (RFC 9111 §4.2.1)."""
-    directives: Directives = {}
+    directives: dict[bytes, bytes] = {}
     for member in members(value):
         name, _, argument = member.partition(b"=")
         if len(argument) > 1 and argument[:1] == argument[-1:] == b'"':
@@ -48,7 +52,7 @@ def _targeted(value: bytes | None) -> Directives:
     except (ValueError, IndexError, OverflowError):
         return {}
     assert isinstance(dictionary, dict)
-    directives: Directives = {}
+    directives: dict[bytes, bytes] = {}
     for name, member in dictionary.items():
         argument = member[0] if isinstance(member, tuple) else member
         if name not in _COUNTED:

@@ -4,6 +4,7 @@ import calendar
 import re
 from collections.abc import Container, Iterable
 from email.utils import formatdate
+from functools import lru_cache
 
 # In order, with names as they were spelled.
 Fields = list[tuple[bytes, bytes]]
@@ -70,6 +71,7 @@ def parse_seconds(value: bytes | None) -> int | None:
     return MAX_SECONDS if len(digits) > 10 else min(int(digits or b"0"), MAX_SECONDS)
 
 
+@lru_cache(maxsize=256)
 def parse_date(value: bytes | None) -> int | None:
     """Unix time from the three forms of RFC 9110 §5.6.7.
 

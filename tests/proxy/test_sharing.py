@@ -110,7 +110,7 @@ async def test_a_waiter_that_leaves_is_freed_at_once(node, origin):
     asked = await origin.next()
     waiter = await node.ask()
     await node.readers(2)
-    waiter.close()
+    waiter.writer.close()
     await node.readers(1)
     asked.respond(b"still here")
     assert (await leader.response()).body == b"still here"

@@ -6,7 +6,7 @@ from collections import deque
 
 import h11
 
-from tests.support.origin import by_name, pairs
+from tests.support.origin import by_name, pairs, reset
 
 HOST = "films.example"
 
@@ -93,7 +93,8 @@ class Client:
             return True
 
     def close(self):
-        self.writer.transport.abort()
+        if not self.writer.is_closing():
+            reset(self.writer)
 
     async def _event(self):
         try:

@@ -29,6 +29,12 @@ def content(size, seed=0):
     return random.Random(seed).randbytes(size)
 
 
+def reset(writer):
+    linger = struct.pack("ii", 1, 0)
+    writer.get_extra_info("socket").setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, linger)
+    writer.transport.abort()
+
+
 class Asked:
     """One request, and the connection to answer it on."""
 
@@ -68,9 +74,7 @@ class Asked:
         self.writer.close()
 
     def reset(self):
-        linger = struct.pack("ii", 1, 0)
-        self.writer.get_extra_info("socket").setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, linger)
-        self.writer.transport.abort()
+        reset(self.writer)
 
 
 class File:
