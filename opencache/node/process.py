@@ -18,7 +18,9 @@ from opencache.node.node import Node
 from opencache.tasks import Tasks
 
 COLLECT_SECONDS = 0.25
-MAX_UNFROZEN_OBJECTS = 5000
+SLOW_COLLECTION_SECONDS = 0.002
+# So high that the timer nearly always comes first.
+COLLECT_AFTER_OBJECTS = 25_000
 # How long a worker thread may keep the interpreter from the event loop.
 SWITCH_SECONDS = 0.001
 
@@ -69,11 +71,12 @@ async def _keep_collections_short() -> None:
 
     Frozen objects are still freed by their reference counts. Only cycles among them are not.
     """
-    gc.set_threshold(5 * MAX_UNFROZEN_OBJECTS)
+    gc.set_threshold(COLLECT_AFTER_OBJECTS)
     while True:
         await asyncio.sleep(COLLECT_SECONDS)
+        began = time.thread_time()
         gc.collect()
-        if len(gc.get_objects()) > MAX_UNFROZEN_OBJECTS:
+        if time.thread_time() - began > SLOW_COLLECTION_SECONDS:
             gc.freeze()
 
 

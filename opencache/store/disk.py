@@ -7,20 +7,19 @@ lands, its value is served from memory.
 
 import asyncio
 import errno
-import sys
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from typing import Any, cast
 
 import numpy as np
-from cachetools import LRUCache
 
 from opencache.clock import Clock
 from opencache.store.files import Files, Listing, tag_of, write_durably
 from opencache.store.folder import Folder
 from opencache.store.health import DiskHealth
 from opencache.store.memory import KEY_SIZE, Loaded, Store, Value, weigh
+from opencache.store.orders import Lru
 from opencache.store.pagecache import PageCache
 from opencache.store.partition import Partition
 from opencache.store.sealing import SEAL_OVERHEAD, derive, seal, unseal
@@ -41,14 +40,15 @@ class DiskStore(Store):
         super().__init__()
         self.health = DiskHealth(clock)
         self.hot_limit = 0
-        self.peek = self._peek
         self._folder = folder
         self._clock = clock
         self._files = Files(folder.path)
         self._page_cache = PageCache()
         self._readers = Workers("disk-read", READER_THREADS)
         self._writer = Workers("disk-write", 1)
-        self._hot: LRUCache[bytes, Any] = LRUCache(sys.maxsize, getsizeof=weigh)
+        # The order of the hot set, whose values are in `_values`.
+        self._hot = Lru()
+        self._hot_bytes = 0
         self._unwritten: dict[bytes, Value] = {}
         self._queued_bytes = 0
         # For each key being read: a token per read, dropped if the value changes meanwhile.
@@ -82,6 +82,12 @@ class DiskStore(Store):
     def trim(self, at_most: int) -> bool:
         return self._trim_hot_set(at_most) or not self.keeps_up or self.budget.trim(at_most)
 
+    def peek(self, key: bytes) -> Any:
+        if (value := self._values[key[0]].get(key)) is None:
+            return self._unwritten.get(key)
+        self._hot.touch(key)
+        return value
+
     def holds(self, partition: Partition, key: bytes) -> bool:
         if self._removed_early is None:
             return partition.order.holds(key)
@@ -96,7 +102,7 @@ class DiskStore(Store):
         self, partition: Partition, key: bytes, secret: bytes, unpack: Callable[[bytes], Loaded]
     ) -> Loaded | None:
         while (
-            value := self._peek(key) or self.load_at_once(partition, key, secret, unpack)
+            value := self.peek(key) or self.load_at_once(partition, key, secret, unpack)
         ) is None:
             if not self.holds(partition, key) or self._readers.backlog >= MAX_QUEUED_READS:
                 return None
@@ -219,9 +225,6 @@ class DiskStore(Store):
         self._readers.stop()
         self._folder.close()
 
-    def _peek(self, key: bytes) -> Any:
-        return self._hot[key] if key in self._hot else self._unwritten.get(key)
-
     def _accept(
         self,
         partition: Partition,
@@ -241,21 +244,30 @@ class DiskStore(Store):
         return value
 
     def _keep_hot(self, key: bytes, value: Value) -> None:
-        if self.hot_limit and weigh(value) <= self.hot_limit:
-            self._hot[key] = value
+        if self.hot_limit and (weight := weigh(value)) <= self.hot_limit:
+            self._drop_hot(key)
+            self._values[key[0]][key] = value
+            self._hot.add(key, weight)
+            self._hot_bytes += weight
             self._trim_hot_set(BATCH)
+
+    def _drop_hot(self, key: bytes) -> None:
+        if self._values[key[0]].pop(key, None) is not None:
+            self._hot_bytes -= self._hot.remove(key)
 
     def _trim_hot_set(self, at_most: int) -> bool:
         """True if it is still over its limit."""
-        while self._hot.currsize > self.hot_limit and (at_most := at_most - 1) >= 0:
-            self._hot.popitem()
-        return self._hot.currsize > self.hot_limit
+        while self._hot_bytes > self.hot_limit and (at_most := at_most - 1) >= 0:
+            key, weight = cast(tuple[bytes, int], self._hot.pop_victim())
+            del self._values[key[0]][key]
+            self._hot_bytes -= weight
+        return self._hot_bytes > self.hot_limit
 
     def _disk_use(self, file_size: int) -> int:
         return file_size + -file_size % self._folder.block_size + NAME_BYTES
 
     def _forget(self, key: bytes) -> None:
-        self._hot.pop(key, None)
+        self._drop_hot(key)
         self._unwritten.pop(key, None)
         if reads := self._reads.pop(key, None):
             reads.clear()

@@ -37,9 +37,8 @@ class Store:
 
     def __init__(self) -> None:
         self.budget = Budget(0, ghost_of=_ghost_of, on_evict=self._discard)
-        self._values: dict[bytes, Any] = {}
-        # The value, if it is in memory.
-        self.peek: Callable[[bytes], Any] = self._values.get
+        # By the key's first byte, so that no table takes long to rebuild.
+        self._values: list[dict[bytes, Any]] = [{} for _ in range(256)]
 
     @property
     def accepting(self) -> bool:
@@ -58,6 +57,10 @@ class Store:
     def trim(self, at_most: int) -> bool:
         """Drop some of what a resize left over a limit. True if there may be more."""
         return self.budget.trim(at_most)
+
+    def peek(self, key: bytes) -> Any:
+        """The value, if it is in memory."""
+        return self._values[key[0]].get(key)
 
     def holds(self, partition: Partition, key: bytes) -> bool:
         return partition.order.holds(key)
@@ -93,7 +96,7 @@ class Store:
         """False if the value was not kept. Either way an older value is gone."""
         if not self._charge(partition, key, weigh(value), requests):
             return False
-        self._values[key] = value
+        self._values[key[0]][key] = value
         return True
 
     def remove(self, partition: Partition, key: bytes) -> None:
@@ -122,4 +125,4 @@ class Store:
 
     def _discard(self, partition: Partition, key: bytes) -> None:
         """Drop a value that the budget no longer charges."""
-        del self._values[key]
+        del self._values[key[0]][key]

@@ -1,36 +1,46 @@
 """Eviction orders. They hold keys and sizes, and only nominate victims."""
 
 import sys
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Literal
 
 from cachetools import LRUCache
+
+from opencache.store.shards import MAX_TABLE, Sharded
 
 Eviction = Literal["lru", "slru"]
 
 PROTECTED_SHARE = 0.8
 
 
-def _segment() -> LRUCache[Hashable, int]:
-    # Unbounded, because the budget decides when to evict, across all partitions.
-    return LRUCache(sys.maxsize)
-
-
 class Lru:
     """Least recently used goes first. Methods are bound once: they run on every request."""
 
     def __init__(self) -> None:
-        self._sizes = _segment()
-        self.holds = self._sizes.__contains__
-        self.touch = self.refresh = self._sizes.__getitem__
-        self.add = self.add_proven = self._sizes.__setitem__
-        self.pop_victim = self._sizes.popitem
+        # Unbounded, because the budget decides when to evict, across all partitions.
+        self._use(LRUCache(sys.maxsize))
+        self._adds_to_next_check = MAX_TABLE
 
     def __len__(self) -> int:
         return len(self._sizes)
 
-    def remove(self, key: Hashable) -> int:
-        return self._sizes.pop(key)
+    def add(self, key: Hashable, size: int) -> None:
+        self._sizes[key] = size
+        self._adds_to_next_check -= 1
+        if not self._adds_to_next_check and isinstance(table := self._sizes, LRUCache):
+            self._adds_to_next_check = MAX_TABLE - len(table)
+            if not self._adds_to_next_check:
+                self._use(Sharded(table, table.popitem))
+
+    add_proven = add
+
+    def _use(self, sizes: LRUCache[Hashable, int] | Sharded) -> None:
+        self._sizes = sizes
+        self.holds: Callable[[Hashable], bool] = sizes.__contains__
+        self.touch: Callable[[Hashable], int] = sizes.__getitem__
+        self.refresh = self.touch
+        self.remove: Callable[[Hashable], int] = sizes.pop
+        self.pop_victim: Callable[[], tuple[Hashable, int]] = sizes.popitem
 
     def is_proven(self, key: Hashable) -> bool:
         return False
@@ -43,31 +53,33 @@ class SegmentedLru:
     """New entries wait in probation; those asked for again are protected from them."""
 
     def __init__(self) -> None:
-        self._probation = _segment()
-        self._protected = _segment()
+        self._probation = Lru()
+        self._protected = Lru()
         self._protected_bytes = 0
         self._protected_limit = 0
-        self.add = self._probation.__setitem__
-        self.is_proven = self._protected.__contains__
+        self.add = self._probation.add
 
     def __len__(self) -> int:
         return len(self._probation) + len(self._protected)
 
     def holds(self, key: Hashable) -> bool:
-        return key in self._protected or key in self._probation
+        return self._protected.holds(key) or self._probation.holds(key)
+
+    def is_proven(self, key: Hashable) -> bool:
+        return self._protected.holds(key)
 
     def touch(self, key: Hashable) -> None:
-        if key in self._protected:
-            self._protected[key]
+        if self._protected.holds(key):
+            self._protected.touch(key)
         else:
-            self.add_proven(key, self._probation.pop(key))
+            self.add_proven(key, self._probation.remove(key))
 
     def refresh(self, key: Hashable) -> None:
         """Make an entry recent without taking that as proof of its worth."""
-        (self._protected if key in self._protected else self._probation)[key]
+        (self._protected if self._protected.holds(key) else self._probation).touch(key)
 
     def add_proven(self, key: Hashable, size: int) -> None:
-        self._protected[key] = size
+        self._protected.add(key, size)
         self._protected_bytes += size
         # After a large resize the overflow drains over many calls, not in one long pause.
         target = max(self._protected_limit, self._protected_bytes - 16 * size)
@@ -77,12 +89,12 @@ class SegmentedLru:
     def pop_victim(self) -> tuple[Hashable, int]:
         if self._protected_bytes > self._protected_limit:
             self.add(*self._pop_protected())
-        return self._probation.popitem() if self._probation else self._pop_protected()
+        return self._probation.pop_victim() if self._probation else self._pop_protected()
 
     def remove(self, key: Hashable) -> int:
-        if key in self._probation:
-            return self._probation.pop(key)
-        size = self._protected.pop(key)
+        if self._probation.holds(key):
+            return self._probation.remove(key)
+        size = self._protected.remove(key)
         self._protected_bytes -= size
         return size
 
@@ -90,6 +102,6 @@ class SegmentedLru:
         self._protected_limit = int(size * PROTECTED_SHARE)
 
     def _pop_protected(self) -> tuple[Hashable, int]:
-        key, size = self._protected.popitem()
+        key, size = self._protected.pop_victim()
         self._protected_bytes -= size
         return key, size

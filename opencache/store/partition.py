@@ -1,9 +1,12 @@
 """One provider's entries, ghosts and totals."""
 
 from collections import OrderedDict
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
+from functools import partial
 
 from opencache.store.orders import Eviction, Lru, SegmentedLru
+from opencache.store.shards import MAX_TABLE, Sharded
 
 
 @dataclass(slots=True)
@@ -36,7 +39,9 @@ class Partition:
         # The excess under which the budget last listed this partition as a borrower.
         self.listed_excess = 0
         self.ghost_limit = 0
-        self._ghosts: OrderedDict[int, int] = OrderedDict()
+        ghosts: OrderedDict[Hashable, int] = OrderedDict()
+        self._ghosts: OrderedDict[Hashable, int] | Sharded = ghosts
+        self._pop_oldest_ghost: Callable[[], tuple[Hashable, int]] = partial(ghosts.popitem, False)
         self._ghost_bytes = 0
 
     def leave_ghost(self, ghost: int, size: int) -> None:
@@ -49,7 +54,10 @@ class Partition:
         least = total - 64 * size
         # The newest stays even if it is wider than the band, or large entries would never count.
         while total > self.ghost_limit and total > size and total > least:
-            total -= ghosts.popitem(False)[1]
+            total -= self._pop_oldest_ghost()[1]
+        if len(ghosts) > MAX_TABLE and not isinstance(ghosts, Sharded):
+            self._ghosts = Sharded(ghosts, self._pop_oldest_ghost)
+            self._pop_oldest_ghost = self._ghosts.popitem
         self._ghost_bytes = total
 
     def find_ghost(self, ghost: int, requests: int) -> bool:
@@ -67,5 +75,5 @@ class Partition:
         for _ in range(at_most):
             if self._ghost_bytes <= self.ghost_limit:
                 return False
-            self._ghost_bytes -= self._ghosts.popitem(last=False)[1]
+            self._ghost_bytes -= self._pop_oldest_ghost()[1]
         return True

@@ -3,6 +3,7 @@
 import asyncio
 import random
 import socket
+from contextlib import suppress
 
 import pytest
 
@@ -193,9 +194,10 @@ async def test_a_client_hello_in_pieces_finds_its_certificate(start, origin, tmp
     origin.always(body := content(3_000_000))
 
     async def pipe(reader, writer, piece):
-        while data := await reader.read(piece):
-            writer.write(data)
-            await asyncio.sleep(0)
+        with suppress(ConnectionError):
+            while data := await reader.read(piece):
+                writer.write(data)
+                await asyncio.sleep(0)
         writer.close()
 
     async def drip(reader, writer):

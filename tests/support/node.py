@@ -144,8 +144,8 @@ class RunningNode(Caller):
         budget = self.store.budget
         assert budget.used == sum(each.used for each in budget.partitions) <= budget.capacity
         assert not any(each.reserved for each in budget.partitions)
-        if not hasattr(self.store, "backlog"):
-            assert budget.used == sum(map(weigh, self.store._values.values()))
+        in_memory = sum(weigh(value) for shard in self.store._values for value in shard.values())
+        assert in_memory == getattr(self.store, "_hot_bytes", budget.used)
 
 
 def url(target="/a", host=HOST):

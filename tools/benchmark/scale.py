@@ -7,6 +7,7 @@ import time
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from tools.benchmark.contenders import Contender, node, write_settings
@@ -128,21 +129,30 @@ async def _connect(cache: Contender) -> tuple[asyncio.StreamReader, asyncio.Stre
 
 @asynccontextmanager
 async def _longest_pause(cache: Contender, during: str) -> AsyncIterator[None]:
-    """The slowest answer to a request that the node refuses at once: no pause was longer."""
+    """The slowest answer to a request that the node refuses at once: no pause was longer.
+
+    On a shared host the wait includes time in which the node was not run, so its CPU is given too.
+    """
     reader, writer = await _connect(cache)
-    longest = 0.0
+    longest = most_cpu = 0.0
+    schedstat = Path(f"/proc/{cache.pids[0]}/schedstat")
+
+    def cpu_time() -> float:
+        return int(schedstat.read_text().split()[0]) / 1e9
 
     async def probe() -> None:
-        nonlocal longest
+        nonlocal longest, most_cpu
         while True:
-            began = time.perf_counter()
+            began, cpu_before = time.perf_counter(), cpu_time()
             writer.write(b"HEAD / HTTP/1.1\r\nHost: unknown.example\r\n\r\n")
             await reader.readuntil(b"\r\n\r\n")
             longest = max(longest, time.perf_counter() - began)
+            most_cpu = max(most_cpu, cpu_time() - cpu_before)
             await asyncio.sleep(PROBE_PAUSE)
 
     probing = asyncio.create_task(probe())
     yield
     probing.cancel()
     writer.close()
-    print(f"longest pause during {during}: {longest * 1000:.0f} ms", flush=True)
+    figures = f"{longest * 1000:.0f} ms by the clock, {most_cpu * 1000:.0f} ms of the loop's CPU"
+    print(f"longest pause during {during}: {figures}", flush=True)
