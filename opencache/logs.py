@@ -11,6 +11,7 @@ import traceback
 from pathlib import PurePath
 
 import structlog
+from cachetools import TTLCache
 
 log = structlog.get_logger()
 
@@ -28,9 +29,18 @@ def log_fault(where: str, error: BaseException | None) -> None:
 
 
 class _WithoutMessages(logging.Handler):
+    """One line a minute from each place, since a client can provoke some of them at will."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._recent: TTLCache[str, bool] = TTLCache(maxsize=256, ttl=60)
+
     def emit(self, record: logging.LogRecord) -> None:
         error = record.exc_info[1] if record.exc_info else None
         source = f"{record.filename}:{record.lineno}"
+        if source in self._recent:
+            return
+        self._recent[source] = True
         log.warning("library warning", library=record.name, source=source, **describe(error))
 
 

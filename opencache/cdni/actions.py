@@ -5,14 +5,14 @@ from collections.abc import Awaitable, Callable, Iterator
 from dataclasses import replace
 
 from opencache.cdni.commands import TARGET_KEYS, Specification, Url
-from opencache.cdni.redirection import split_redirected
+from opencache.cdni.redirection import split_redirected, without_redirection
 from opencache.cdni.triggers import PREPOSITIONS_AT_ONCE, Trigger
 from opencache.config.settings import RedirectionSettings
 from opencache.logs import log_fault
 from opencache.proxy.bans import BanBook, Verdict
 from opencache.proxy.handler import Proxy
 from opencache.proxy.prefetch import prefetch
-from opencache.proxy.provider import Provider, Site, under_both_schemes
+from opencache.proxy.provider import Provider, Site, every_resource
 from opencache.rules.patterns import literal_host
 from opencache.rules.targets import has_dot_segments
 
@@ -69,6 +69,10 @@ class Action:
     async def _ban(self, book: BanBook) -> None:
         banned = []
         for pattern, written in self._specification.patterns:
+            if self._redirection:
+                pattern = replace(
+                    pattern, text=without_redirection(self._redirection, pattern.text)
+                )
             if (host := literal_host(pattern.text)) and not self._owns(host.lower()):
                 self._trigger.note_error("eperm", _NOT_YOURS, "content.patterns", written)
             else:
@@ -94,7 +98,7 @@ class Action:
     async def _erase(self, url: Url) -> None:
         cache = self._proxy.cache
         erase = cache.purge if self._type == "purge" else cache.invalidate
-        resources = under_both_schemes(self._provider, url.host, url.target)
+        resources = every_resource(self._provider, url.host, url.target)
         if not all([await erase(resource) for resource in resources]):
             self._trigger.note_error("ecdn", _NOT_DURABLE, "content.urls", url.written)
 
@@ -104,7 +108,7 @@ class Action:
             async with self._turns:
                 self._trigger.become("active")
                 site = Site(self._provider, url.scheme, url.host)
-                resource = site.resource(self._provider.without_ignored(url.target))
+                resource = site.resource(self._provider.as_keyed(url.target))
                 failure = await prefetch(self._proxy.cache, self._proxy.forwarder, resource)
         if failure:
             self._trigger.note_error("econtent", failure, "content.urls", url.written)

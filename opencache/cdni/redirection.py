@@ -31,6 +31,12 @@ def split_redirected(settings: RedirectionSettings, target: bytes) -> tuple[str,
     return (host, b"/" + parts[2]) if parts and (host := normalise_host(parts[1])) else None
 
 
+def without_redirection(settings: RedirectionSettings, pattern: str) -> str:
+    """A pattern of redirected URLs, as one of the provider's own."""
+    edge = rf"^([^/]*://){re.escape(settings.host)}\.?(?::\d+)?{re.escape(settings.prefix)}"
+    return re.sub(edge, r"\1", pattern, flags=re.IGNORECASE)
+
+
 class Redirection:
     def __init__(self, settings: RedirectionSettings, proxy: Proxy) -> None:
         self._settings = settings

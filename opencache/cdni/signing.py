@@ -82,15 +82,14 @@ class UrlVerifier:
         self._clock = clock
         self._grants: LRUCache[bytes, Grant] = LRUCache(REMEMBERED_TOKENS)
 
-    def __call__(self, bases: Sequence[bytes], target: bytes) -> bytes:
+    def without_token(self, target: bytes) -> bytes:
+        return _cut(found) if (found := self._finder.match(target)) else target
+
+    def verify(self, bases: Sequence[bytes], target: bytes) -> bytes:
         """The target without its token. Raises Refusal."""
         if not (found := self._finder.match(target)):
             raise _forbidden("is not signed")
-        start, end = found.span(1)
-        if end < len(target) and target[end] in _SUB_DELIMITERS:
-            target = target[:start] + target[end + 1 :]
-        else:
-            target = target[: start - 1] + target[end:]
+        target = _cut(found)
         if has_dot_segments(target):
             raise _forbidden("has dot segments")
         digest = hashlib.blake2b(found[2]).digest()
@@ -139,6 +138,14 @@ class UrlVerifier:
                 raise _forbidden("has a time that is not a number")
         covers = _container(claims.get("cdniuc"))
         return Grant(claims.get("nbf", -math.inf), claims.get("exp", math.inf), covers)
+
+
+def _cut(found: re.Match[bytes]) -> bytes:
+    """RFC 9246 §2.1.15: one delimiter goes with the token."""
+    target, (start, end) = found.string, found.span(1)
+    if end < len(target) and target[end] in _SUB_DELIMITERS:
+        return target[:start] + target[end + 1 :]
+    return target[: start - 1] + target[end:]
 
 
 def _container(claim: object) -> Callable[[bytes], bool]:

@@ -30,7 +30,7 @@ class Trigger:
         self.created = self.modified = int(clock.time())
         self._clock = clock
         # As text: parsed JSON can take thirty times the memory.
-        self._written = json.dumps(written, separators=(",", ":"))
+        self._written = json.dumps(written, separators=(",", ":"), allow_nan=False)
         self._errors: dict[tuple[str, str], dict[str, list[object]]] = {}
 
     @property
@@ -89,8 +89,10 @@ class Triggers:
             raise ApiError(429, f"{limit} triggers are open already", {"Retry-After": "5"})
         try:
             trigger = Trigger(written, self._clock)
-        except RecursionError:
-            raise ApiError(400, "the trigger is nested too deeply") from None
+        except (RecursionError, ValueError):
+            raise ApiError(
+                400, "the trigger is nested too deeply or holds too large a number"
+            ) from None
         self._by_id[trigger.id] = trigger
         return trigger
 

@@ -7,6 +7,7 @@ import click
 from opencache.cli.targets import PATTERNS, URLS, batches, gather_patterns, gather_urls
 from opencache.cli.triggers import FILE, Job, trigger_options
 from opencache.errors import UserError
+from opencache.proxy.bans import MAX_BANS
 
 
 @click.command("purge")
@@ -48,5 +49,7 @@ def command(
         raise UserError("nothing to purge: give URLs, --file, --pattern or --pattern-file")
     if any("*" in url for url in exact):
         click.echo("A * in a URL matches only itself. For a wildcard, use --pattern.", err=True)
+    if len(matches) > MAX_BANS:
+        click.echo(f"More than {MAX_BANS} patterns cover all of the provider's content.", err=True)
     work = [*batches(URLS, exact), *batches(PATTERNS, matches)]
     Job("invalidate" if invalidate else "purge", work, timeout).run(nodes, token_file, ca)

@@ -84,7 +84,7 @@ class Job:
         """Print each node's result. Exits 1 unless every node did all of it."""
         nodes = list(dict.fromkeys(map(_control_address, written_nodes)))
         if failed := asyncio.run(self._on_all(nodes, token_file, ca)):
-            advice = "" if self.kind == "preposition" else " Repeat it before they serve clients."
+            advice = "" if self.kind == "preposition" else " They may still hold the old content."
             names = ", ".join(map(str, failed))
             click.echo(f"Not done on {len(failed)} of {len(nodes)}: {names}.{advice}", err=True)
             raise SystemExit(1)

@@ -78,7 +78,8 @@ class Connection(asyncio.Protocol):
     def eof_received(self) -> bool:
         self._listening = False
         self._half_closed = True
-        if self._closing or self._parser.body or not (self._task or self._waiting):
+        is_tls = self._peer.server_name is not None  # which cannot stay half open
+        if is_tls or self._closing or self._parser.body or not (self._task or self._waiting):
             return False
         self._watch_half_closed(-1)
         return True

@@ -66,7 +66,8 @@ async def run_demo(duration: float, console: Console, *, keep_running: bool) -> 
             f"{workload.rate:.0f} requests a second over HTTPS, for {duration:g} s. Most are for "
             "films until halfway,\nthen for news. Hardly anything in archive is asked for twice.\n"
         )
-        generator = LoadGenerator(Traffic(workload), rig.target, connections=64, timeout=10)
+        # Fewer than the narrowest ghost band: on a busy machine, more would hide its repeats.
+        generator = LoadGenerator(Traffic(workload), rig.target, connections=6, timeout=10)
         status = await _watch(generator, rig, console)
         faultless = _conclude(generator, status, duration, console)
         if keep_running:

@@ -84,7 +84,7 @@ class Node:
             status = replace(self._reload, time=self._clock.time())
             try:
                 setup = await asyncio.to_thread(Setup, self._config, self._clock.time())
-                self._check_still_guarded(setup)
+                self._check_safe_until_restart(setup)
             except Exception as error:
                 if not isinstance(error, UserError):
                     log_fault("reload", error)
@@ -156,7 +156,7 @@ class Node:
     async def _apply(self, setup: Setup) -> None:
         settings, proxy = setup.settings, self._proxy
         await self._providers.bans.open(each.name for each in settings.providers)
-        # No await from here on: every request sees all of the old settings or all of the new.
+        # No await until all is in force: a request sees all of the old settings or all of the new.
         self._setup = setup
         self._providers.configure(setup)
         providers, redirection = self._providers.current, settings.redirection
@@ -176,10 +176,15 @@ class Node:
             self._allocator_task = self._tasks.start(self._allocating.run())
         for warning in setup.warnings:
             log.warning("check the settings", cause=warning)
+        await self._providers.bans.retire_all_but({each.name for each in providers})
 
-    def _check_still_guarded(self, setup: Setup) -> None:
-        """The listeners stay as they were at the start, whatever the file now says."""
+    def _check_safe_until_restart(self, setup: Setup) -> None:
+        """The listeners and the store stay as they were, whatever the file now says."""
         at_start, describe = self._at_start, setup.document.describe
+        storage = setup.settings.storage
+        if storage.path and not self._disk and storage.capacity > self.store.budget.capacity:
+            cause = "needs a restart; until then the larger capacity would be taken from memory"
+            raise UserError(describe(("storage", "path"), cause))
         if not setup.admin_token and not all(a.is_loopback for a in at_start.listen.admin):
             raise UserError(describe(("admin",), "needs token_file until the next restart"))
         if at_start.listen.control and bool(at_start.control.tls) != bool(

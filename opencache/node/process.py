@@ -6,10 +6,12 @@ import os
 import resource
 import signal
 import socket
+import ssl
 import sys
 import time
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import uvloop
 
@@ -39,7 +41,7 @@ def serve(config: Path) -> None:
 
 async def _run(node: Node) -> None:
     loop = asyncio.get_running_loop()
-    loop.set_exception_handler(lambda _, context: log_fault("loop", context.get("exception")))
+    loop.set_exception_handler(_on_loop_error)
     stop, reload = asyncio.Event(), asyncio.Event()
     loop.add_signal_handler(signal.SIGTERM, stop.set)
     loop.add_signal_handler(signal.SIGINT, stop.set)
@@ -55,6 +57,14 @@ async def _run(node: Node) -> None:
     _notify("STOPPING=1")
     await tasks.cancel()
     await node.stop()
+
+
+def _on_loop_error(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+    error = context.get("exception")
+    if isinstance(error, type):  # aiofastnet passes a class for an abandoned handshake
+        error = error()
+    if not isinstance(error, ConnectionError | ssl.SSLError):
+        log_fault("loop", error)
 
 
 async def _reload_on(asked: asyncio.Event, node: Node) -> None:

@@ -90,6 +90,9 @@ class Setup:
         settings = self.settings
         if "lend" in settings.storage.model_fields_set and settings.storage.lend != settings.lend:
             self._warn(("storage", "lend"), "is ignored: probe: alternating needs hard shares")
+        for place, provider in enumerate(settings.providers):
+            if provider.slots is not None and settings.allocator.policy != "static":
+                self._warn(("providers", place, "slots"), "is ignored unless the policy is static")
         if settings.listen.https and not self._first and "listen" in settings.model_fields_set:
             self._warn(("listen", "https"), "serves nobody until a provider has tls")
         if self._first and not settings.listen.https:

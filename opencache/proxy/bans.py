@@ -4,7 +4,7 @@ import asyncio
 import hashlib
 import json
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import astuple, dataclass
 from enum import IntEnum
 from functools import cached_property
@@ -54,6 +54,10 @@ class Bans:
             number, dropped, _ = self._listed.pop(0)
             self._forgotten[dropped] = number
 
+    def purge_all(self) -> None:
+        self.latest = self._forgotten[Verdict.PURGED] = max(self.latest + 1, time.time_ns())
+        self._listed = []
+
     def judge(self, checked: int, host: str, target: bytes) -> Verdict:
         verdicts = [verdict for verdict, number in self._forgotten.items() if checked < number]
         worst = max(verdicts, default=Verdict.CLEAR)
@@ -89,7 +93,7 @@ class BanBook:
         self._store = store
         self._lists: dict[str, Bans] = {}
         self._writing = asyncio.Lock()
-        index = store.read_note(_INDEX)
+        index = store.read_note(_INDEX, expected=True)
         saved = json.loads(index or b"{}")
         self._purged_before: int = saved.get("purged_before", time.time_ns())
         self._on_disk: set[str] = set(saved.get("lists", ()))
@@ -104,11 +108,19 @@ class BanBook:
                 continue
             if name not in self._on_disk:
                 self._lists[name] = Bans(self._purged_before)
-            elif packed := await asyncio.to_thread(self._store.read_note, _note_of(name)):
+            elif packed := await asyncio.to_thread(
+                self._store.read_note, _note_of(name), expected=True
+            ):
                 self._lists[name] = Bans.unpack(packed)
             else:
                 self._lists[name] = Bans(time.time_ns())
                 await self.save(name)
+
+    async def retire_all_but(self, providers: Collection[str]) -> None:
+        """Erase removed providers' patterns. What they covered stays purged."""
+        for name in self._on_disk.difference(providers):
+            self._lists.setdefault(name, Bans(0)).purge_all()
+            await self.save(name)
 
     def of(self, provider: str) -> Bans:
         return self._lists[provider]

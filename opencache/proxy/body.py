@@ -40,8 +40,9 @@ class Body:
         *,
         leads: bool = False,
     ) -> None:
-        # Whether the bytes last read were fetched for this client.
+        # Whether the bytes last read were fetched for this client, or found in the store.
         self.is_own = leads and fetch is not None and fetch.status != 304
+        self.is_from_store = False
         self.has_fetched = False
         self._cache = cache
         self._resource = resource
@@ -49,6 +50,7 @@ class Body:
         self._make_order = make_order
         self._fetch = fetch
         self._leads = self.is_own
+        self._origin_sends_less = False
         self._preloaded: dict[int, bytes] = {}
 
     def __enter__(self) -> "Body":
@@ -82,7 +84,7 @@ class Body:
             position = max(number * variant.slice_size, spans[0][0])
             if not (fetch := self._fetch_bringing(position)):
                 return Source.ORIGIN if variant.validator else Source.NOWHERE
-            if fetch.fill.end >= spans[-1][1]:
+            if fetch.fill.end >= spans[-1][1] or variant.length is None:
                 return Source.SHARED_FILL
             if not variant.validator:
                 return Source.NOWHERE
@@ -114,9 +116,9 @@ class Body:
             if fetch := self._fetch:
                 fetch.fill.move(self, position)
                 if self._will_bring(fetch, position) and (view := await fetch.fill.read(position)):
-                    self.is_own = self._leads
+                    self.is_own, self.is_from_store = self._leads, False
                     return view[: end - position]
-            self.is_own = False
+            self.is_own, self.is_from_store = False, not self._leads
             if variant.body is not None or position == variant.length:
                 return memoryview(variant.body or b"")[position:end]
             number, offset = divmod(position, variant.slice_size)
@@ -183,18 +185,21 @@ class Body:
             raise fetch.error.again()
         if not fetch.variant:
             raise BytesGone
-        if not fetch.fill.start <= position < fetch.fill.end:
+        was_cut_short = self._origin_sends_less
+        self._origin_sends_less |= fetch.fill.end < order.range[1]
+        if fetch.fill.start <= position < fetch.fill.end:
+            return None
+        if was_cut_short or not self._origin_sends_less:
             raise OriginError(502, "the origin sent another range than was asked for")
-        return None
+        return await self._fetch_range(position, end, may_share=False)
 
     def _missing_run(self, position: int, end: int) -> Span:
         variant = self._variant
         numbers = variant.slices(position, end)[:LOOK_AHEAD]
         held = (n for n in numbers[1:] if self._cache.holds_slice(self._resource, variant, n))
         stop = next(held, numbers.stop) * variant.slice_size
-        # An origin may send less than it was asked for, and would do so again.
-        ended_here = self._fetch and self._fetch.fill.end == position
-        first = position if ended_here else numbers.start * variant.slice_size
+        # Such an origin might never get from the slice's start to this byte.
+        first = position if self._origin_sends_less else numbers.start * variant.slice_size
         return first, min(stop, variant.length or stop)
 
     def _follow(

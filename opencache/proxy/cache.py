@@ -68,21 +68,24 @@ class Cache:
             if verdict is not Verdict.PURGED:
                 variant.checked = bans.latest
                 survivors.append(variant)
-        if self.store.accepting:
+        if self.store.may_rewrite:
             self._save(resource, record, survivors)
         return Record(survivors)
 
     async def publish(
         self, resource: Resource, variant: Variant, request: Headers, wanted: Callable[[], bool]
-    ) -> bool:
+    ) -> NotStored | None:
         """Put it in place of whatever answered this request, if it is still `wanted`."""
         record = await self._load(resource)
         rivals = [each for each in record if selector(each.vary, request) == each.selector]
-        if not wanted() or any(rival.requested > variant.requested for rival in rivals):
-            return False
+        if not wanted():
+            return NotStored.PURGED
+        if any(rival.requested > variant.requested for rival in rivals):
+            return NotStored.SUPERSEDED
         variants = [variant, *(each for each in record if each not in rivals)]
         requests = int(variant.body is not None)
-        return self._save(resource, record, variants[: self.max_variants], requests)
+        is_kept = self._save(resource, record, variants[: self.max_variants], requests)
+        return None if is_kept else NotStored.NO_ROOM
 
     async def withdraw(self, resource: Resource, variant: Variant) -> None:
         record = await self._load(resource)
@@ -98,6 +101,13 @@ class Cache:
         for variant in record:
             await self._erase_slices(resource, variant)
         return await self.store.settle(resource.partition, resource.key)
+
+    async def forget(self, resource: Resource) -> None:
+        """As `purge`, but responses under way may finish."""
+        record = await self._load(resource)
+        self._stop_fills(resource)
+        self._save(resource, record, ())
+        await self.store.settle(resource.partition, resource.key)
 
     async def invalidate(self, resource: Resource) -> bool:
         """Have every variant revalidated. True once no crash can undo that."""

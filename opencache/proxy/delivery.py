@@ -77,7 +77,8 @@ class Delivery:
                     raise BytesGone
                 await body.prepare(reply.spans)
             except BytesGone:
-                await self._cache.withdraw(self._resource, variant)
+                if not variant.validator:  # it can never be made whole
+                    await self._cache.withdraw(self._resource, variant)
                 return False
             finally:
                 self.went_to_origin |= body.has_fetched
@@ -126,6 +127,8 @@ class Delivery:
             while position < end and (piece := await body.read(position, end)):
                 position += len(piece)
                 self._count_bytes(len(piece), is_own=body.is_own)
+                if self.allowance and body.is_from_store:
+                    self.allowance.stored += len(piece)
                 await responder.write(piece)
         if reply.dividers:
             await responder.write(reply.dividers[-1])

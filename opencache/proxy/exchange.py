@@ -19,7 +19,7 @@ from opencache.rules.freshness import (
     may_serve_while_revalidating,
     satisfies,
 )
-from opencache.rules.ranges import RangeSpec, widen
+from opencache.rules.ranges import RangeSpec, resolve, widen
 from opencache.rules.storable import NotStored
 from opencache.rules.validators import confirms
 from opencache.rules.variants import selector
@@ -101,7 +101,8 @@ class Exchange:
             fresh = is_fresh(stored.freshness, self._cache.clock.time())
             self._reason = b"request" if fresh else b"stale"
         elif record:
-            self._vary, self._reason = record[0].vary, b"vary-miss"
+            self._vary = record[0].vary
+            self._reason = b"vary-miss" if self._vary else b"request"
         return stored
 
     def _may_reuse(self, stored: Variant) -> bool:
@@ -130,7 +131,7 @@ class Exchange:
         fetches, headers = self._resource.fetches, self._request.headers
         if not fetches or not self._waits_left or b"no-cache" in self._asked:
             return None
-        if self._resource.key in self._cache.uncacheable:
+        if self._cache.uncacheable.get(self._resource.key) not in (None, NotStored.NO_VALIDATOR):
             return None
         ours = selector(self._vary, headers)
         for fetch in fetches:
@@ -196,7 +197,7 @@ class Exchange:
         return await self._delivery.send(fetch.variant, outcome, fetch, leads=True)
 
     async def _follow(self, fetch: Fetch) -> bool:
-        if not (fetch.variant and fetch.is_shareable):
+        if not (fetch.variant and fetch.is_shareable) or self._is_far_ahead(fetch, fetch.variant):
             self._waits_left = 0
             return False
         if not self._may_share(fetch.variant):
@@ -204,6 +205,13 @@ class Exchange:
             self._waits_left *= not fetch.variant.matches(self._request.headers)
             return False
         return await self._delivery.send(fetch.variant, b"fwd=%b; collapsed" % self._reason, fetch)
+
+    def _is_far_ahead(self, fetch: Fetch, variant: Variant) -> bool:
+        """Would our range have to wait for a download that the origin might let us skip?"""
+        if variant.validator or fetch.order.range or not variant.length or fetch.status == 304:
+            return False
+        spans = resolve(self._delivery.ranges, variant.length)
+        return bool(spans) and spans[0][0] > fetch.fill.arrived + 2 * variant.slice_size
 
     async def _serve_despite(self, error: OriginError | None, status: int) -> bool:
         stale = await self._look_up()  # again: it may have been purged meanwhile

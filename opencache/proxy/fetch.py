@@ -19,6 +19,11 @@ from opencache.rules.validators import confirms, revalidation_fields, strong_val
 
 SERVER_ERRORS = frozenset({500, 502, 503, 504})
 
+_ABOUT_THE_OBJECT = frozenset({200, 206, 404, 410, 412, 416})
+
+# Where a body starts and ends, and the length of the whole object.
+Extent = tuple[int, int, int | None]
+
 
 @dataclass(slots=True)
 class Order:
@@ -132,11 +137,15 @@ class Fetch:
             self.fill.expect(0, 0)
             await self._take_update(response)
             return
-        if order.partial and response.status in SERVER_ERRORS:
-            raise OriginError(502, "the origin failed to send a part", answered=True)
         if response.status == 206 and not order.range:
             raise malformed()
-        if not (extent := _extent(response)):
+        extent = _extent(response)
+        if order.partial:
+            extent = await self._continuing(order.partial, response, extent)
+        elif response.status == 206 and (not extent or extent[2] is None):
+            self._cache.uncacheable[self._resource.key] = NotStored.NO_VALIDATOR
+            return
+        if not extent:
             return
         first, end, length = extent
         self.fill.expect(first, end)
@@ -149,9 +158,6 @@ class Fetch:
             checked=self._checked,
         )
         if order.partial:
-            if not _is_more_of(order.partial, response, length):
-                await self._cache.withdraw(self._resource, order.partial)
-                return
             variant = order.partial
         elif order.range and response.status != 206:
             variant.validator = b""  # the origin ignores ranges
@@ -159,6 +165,22 @@ class Fetch:
             objection = objection or NotStored.STATUS  # the stale one may yet stand in
         self.variant = variant
         await self._keep(variant, objection)
+
+    async def _continuing(
+        self, partial: Variant, response: OriginResponse, extent: Extent | None
+    ) -> Extent | None:
+        """The extent, if the response has more of this very version."""
+        if response.status in SERVER_ERRORS:
+            raise OriginError(502, "the origin failed to send a part", answered=True)
+        if response.status not in _ABOUT_THE_OBJECT:
+            return None  # a refusal of this client says nothing of what is stored
+        if not extent or not _is_more_of(partial, response, extent):
+            await self._cache.withdraw(self._resource, partial)
+            return None
+        first, end, length = extent
+        if partial.length is None:
+            partial.length = length
+        return first, min(end, partial.length or end), partial.length
 
     async def _keep(self, variant: Variant, objection: NotStored | None) -> None:
         order, cache, resource = self.order, self._cache, self._resource
@@ -171,6 +193,8 @@ class Fetch:
                 cache, resource, variant, order.headers, self.fill, order.allowance
             )
             self.not_stored = await self._keeper.begin(published=order.partial is not None)
+        if self.not_stored is NotStored.NO_VALIDATOR:
+            cache.uncacheable[resource.key] = self.not_stored
         if order.stale and self.not_stored and is_superseded:
             await cache.withdraw(resource, order.stale)
         # A reader that falls behind needs the store or a validator to go on.
@@ -192,12 +216,12 @@ class Fetch:
         self.is_shareable = not self.not_stored
         if self.not_stored:
             await cache.withdraw(resource, stale)
-        elif not cache.store.accepting:
+        elif not cache.store.may_rewrite:
             self.not_stored = NotStored.DISK
-        elif not await cache.publish(
-            resource, self.variant, order.headers, lambda: not self._doomed
-        ):
-            self.not_stored = NotStored.PURGED if self._doomed else NotStored.NO_ROOM
+        else:
+            self.not_stored = await cache.publish(
+                resource, self.variant, order.headers, lambda: not self._doomed
+            )
 
     async def _take_body(self, response: OriginResponse, variant: Variant) -> None:
         fill, keeper = self.fill, self._keeper
@@ -218,7 +242,7 @@ class Fetch:
     async def _take_chunk(self, response: OriginResponse, variant: Variant) -> None:
         fill = self.fill
         chunk = await response.read()
-        if not chunk and fill.end == OPEN_END:
+        if not chunk and fill.end == OPEN_END and variant.length in (None, fill.arrived):
             variant.length = fill.end = fill.arrived
             return
         is_last = fill.arrived + len(chunk) == fill.end
@@ -251,8 +275,7 @@ class Fetch:
         self.answered.set()
 
 
-def _extent(response: OriginResponse) -> tuple[int, int, int | None] | None:
-    """Where the body starts and ends, and the object's length. None if that is unclear."""
+def _extent(response: OriginResponse) -> Extent | None:
     if response.status != 206:
         length = 0 if response.status == 204 else response.length
         return 0, OPEN_END if length is None else length, length
@@ -260,11 +283,13 @@ def _extent(response: OriginResponse) -> tuple[int, int, int | None] | None:
     return extent if extent and response.length in (None, extent[1] - extent[0]) else None
 
 
-def _is_more_of(variant: Variant, response: OriginResponse, length: int | None) -> bool:
+def _is_more_of(variant: Variant, response: OriginResponse, extent: Extent) -> bool:
+    _, end, length = extent
     coding = response.headers.get(b"content-encoding")
     return (
         response.status in (200, 206)
-        and length == variant.length
+        and (length is None or variant.length in (None, length))
+        and (end == OPEN_END or end <= (variant.length or end))
         and strong_validator(response.headers) == variant.validator
         and coding in (None, variant.headers.get(b"content-encoding"))
     )

@@ -68,7 +68,7 @@ def judge_response(
         vary=vary,
         selector=selector(vary, request),
         freshness=freshness,
-        validator=strong_validator(headers) if status == 200 and length and not objection else b"",
+        validator=strong_validator(headers) if status == 200 and not objection else b"",
         requested=response.requested,
         checked=checked,
         describes_whole=response.status != 206 and not OF_ONE_EXTENT.isdisjoint(headers),

@@ -13,13 +13,19 @@ from opencache.store.memory import weigh
 
 # Erasing a variant visits each of its slices' keys.
 MAX_SLICES = 2**20
+FIRST_RESERVATION = 16 * 1024
 
 
 @dataclass(slots=True)
 class Allowance:
-    """What one client's response has stored, over all of its fetches."""
+    """How much of one client's response is in the store, over all of its fetches.
+
+    What it found there counts too, or each repeat of a download would store as much again.
+    """
 
     stored: int = 0
+    # The misses that its first new slice stands for.
+    requests: int = 1
 
 
 class Keeper:
@@ -45,6 +51,7 @@ class Keeper:
         self._allowance = allowance
         self._reserved = 0
         self._published = False
+        self._may_be_partial = bool(variant.validator) and variant.length is not None
         self._unlisted_bytes = 0
 
     @property
@@ -54,11 +61,9 @@ class Keeper:
     async def begin(self, *, published: bool) -> NotStored | None:
         """Make room for the first piece, or say why nothing will be stored."""
         self._published = published
-        variant = self._variant
         objection = self._objection()
-        if not objection and variant.validator and not published and not self._is_small():
-            self._published = await self._publish()
-            objection = None if self._published else NotStored.NO_ROOM
+        if not objection and self._may_be_partial and not published and not self._is_small():
+            objection = await self._publish()
         if objection:
             self.stop()
         return objection
@@ -77,12 +82,13 @@ class Keeper:
         if not self.is_active:
             return
         if fill.arrived < fill.end:
-            if not self._reserve(self._next_piece()):
+            unstored = max(0, fill.arrived - self.position)
+            if not (self._is_allowed(unstored) and self._reserve(unstored)):
                 self.stop()
             return
         self._release()
         if complete and not self._published:
-            self._published = await self._publish()
+            await self._publish()
         self.stop()
 
     def stop(self) -> None:
@@ -98,19 +104,15 @@ class Keeper:
         if not self._cache.store.accepting:
             return NotStored.DISK
         is_whole = fill.start == 0 and fill.end in (length, OPEN_END)
-        if not is_whole and not variant.validator:
+        if not is_whole and not self._may_be_partial:
             return NotStored.NO_VALIDATOR
-        first_piece = self._next_piece()
-        if length > MAX_SLICES * variant.slice_size or not self._is_allowed(
-            first_piece if variant.validator else length
-        ):
+        first_piece = max(0, min(variant.slice_size, length - self.position))
+        least = first_piece if self._may_be_partial else length
+        if length > MAX_SLICES * variant.slice_size or not self._is_allowed(least):
             return NotStored.TOO_LARGE
-        size = first_piece + weigh(Record([variant]))
-        if not self._reserve(size, counted=first_piece):
-            key = self._resource.key if self._is_small() else self._slice_keys()[0]
-            self._budget.refuse(self._resource.partition, key, size, requests=1)
-            return NotStored.NO_ROOM
-        return None
+        # No more than a start: a fill that stalls must not have evicted for what never comes.
+        size = min(first_piece, FIRST_RESERVATION) + weigh(Record([variant]))
+        return None if self._reserve(size) else NotStored.NO_ROOM
 
     def _is_small(self) -> bool:
         """Whether the body belongs in the record, as far as is known yet."""
@@ -119,10 +121,6 @@ class Keeper:
             return fill.arrived <= self._cache.inline_limit
         whole = self.position == 0 and fill.end == length
         return whole and length <= self._cache.inline_limit and not self._published
-
-    def _next_piece(self) -> int:
-        known_end = self._fill.arrived if self._variant.length is None else self._fill.end
-        return max(0, min(self._variant.slice_size, known_end - self.position))
 
     def _is_allowed(self, size: int) -> bool:
         """One download must not flush a partition."""
@@ -137,7 +135,7 @@ class Keeper:
         allowed = self._is_allowed(size)
         self._release()
         if not store.holds(resource.partition, key):
-            requests = int(not self._allowance.stored)
+            requests, self._allowance.requests = self._allowance.requests, 0
             if not allowed or not store.put(
                 resource.partition, key, secret, self._fill.copy(self.position, end), requests
             ):
@@ -151,19 +149,22 @@ class Keeper:
         number = self.position // self._variant.slice_size
         return self._resource.provider.slice_keys(self._resource.key, self._variant, number)
 
-    async def _publish(self) -> bool:
-        return await self._cache.publish(
+    async def _publish(self) -> NotStored | None:
+        objection = await self._cache.publish(
             self._resource, self._variant, self._request, lambda: self.is_active
         )
+        self._published = not objection
+        return objection
 
-    def _reserve(self, size: int, counted: int | None = None) -> bool:
-        if not self._is_allowed(size if counted is None else counted):
-            return False
-        if size > self._reserved:
-            if not self._budget.reserve(self._resource.partition, size - self._reserved):
-                return False
-            self._reserved = size
-        return True
+    def _reserve(self, size: int) -> bool:
+        partition, variant = self._resource.partition, self._variant
+        if size <= self._reserved or self._budget.reserve(partition, size - self._reserved):
+            self._reserved = max(size, self._reserved)
+            return True
+        key = self._resource.key if self._is_small() else self._slice_keys()[0]
+        piece = min(variant.slice_size, (variant.length or 0) - self.position)
+        self._budget.refuse(partition, key, max(size, piece), self._allowance.requests)
+        return False
 
     def _release(self) -> None:
         if self._reserved:

@@ -5,7 +5,7 @@ import asyncio
 from opencache.edge.request import Request
 from opencache.origin.response import OriginResponse
 from opencache.proxy.cache import Cache
-from opencache.proxy.provider import Resource, under_both_schemes
+from opencache.proxy.provider import Resource, every_resource
 from opencache.rules.fields import parse_seconds, without
 from opencache.rules.targets import same_host_target
 
@@ -30,8 +30,8 @@ async def forget_changed(cache: Cache, resource: Resource, response: OriginRespo
             targets.add(same_host_target(host, resource.target, reference) or resource.target)
     await asyncio.wait(
         [
-            cache.tasks.start(cache.purge(changed))
+            cache.tasks.start(cache.forget(changed))
             for target in targets
-            for changed in under_both_schemes(resource.provider, host, target)
+            for changed in every_resource(resource.provider, host, target)
         ]
     )

@@ -14,6 +14,7 @@ from opencache.rules.freshness import is_fresh
 
 _NOBODY = Peer(address="", server_name=None, trusted=False)
 _SLICES_BETWEEN_PAUSES = 1000
+_LOADING_POLL_SECONDS = 0.25
 
 
 async def prefetch(cache: Cache, forwarder: Forwarder, resource: Resource) -> str | None:
@@ -21,6 +22,8 @@ async def prefetch(cache: Cache, forwarder: Forwarder, resource: Resource) -> st
 
     It asks as a plain client does and, if the encoding matters, again as a browser does.
     """
+    while cache.store.loading:
+        await asyncio.sleep(_LOADING_POLL_SECONDS)
     plain = await _hold(cache, forwarder, resource, [])
     if isinstance(plain, Variant) and b"accept-encoding" in plain.vary:
         plain = await _hold(cache, forwarder, resource, [(b"Accept-Encoding", b"gzip, br")])

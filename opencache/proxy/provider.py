@@ -1,8 +1,8 @@
 """A provider as the proxy knows it, and the digests that stand for its URLs."""
 
 import hashlib
-from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Protocol
 
 from opencache.config.provider import ProviderSettings
 from opencache.edge.refusal import Refusal
@@ -17,10 +17,14 @@ from opencache.store.sealing import derive
 if TYPE_CHECKING:
     from opencache.proxy.fetch import Fetch
 
-# Takes what a signed URL may start with, and its target. Gives the target without the token.
-Verifier = Callable[[Sequence[bytes], bytes], bytes]
-
 _HALF = KEY_SIZE // 2
+
+
+class Verifier(Protocol):
+    def verify(self, bases: Sequence[bytes], target: bytes) -> bytes:
+        """The target without its token, if it is signed under one of these URL beginnings."""
+
+    def without_token(self, target: bytes) -> bytes: ...
 
 
 class Provider:
@@ -53,12 +57,17 @@ class Provider:
     def screen(self, bases: Sequence[bytes], target: bytes) -> bytes:
         """The target that the key and the origin get. Raises Refusal."""
         if self._verifier:
-            target = self._verifier(bases, target)
+            target = self._verifier.verify(bases, target)
         if self.origin.prefix and has_dot_segments(target):
             raise Refusal(400, "the path has dot segments")
-        return self.without_ignored(target)
+        return self._without_ignored(target)
 
-    def without_ignored(self, target: bytes) -> bytes:
+    def as_keyed(self, target: bytes) -> bytes:
+        """For a URL that the provider itself names, signed or not."""
+        unsigned = self._verifier.without_token(target) if self._verifier else target
+        return self._without_ignored(unsigned)
+
+    def _without_ignored(self, target: bytes) -> bytes:
         if not self._ignored:
             return target
         return drop_parameters(target, self._ignored, self._ignored_prefixes)
@@ -77,13 +86,16 @@ class Site:
 
     __slots__ = ("hasher", "host", "name", "provider", "scheme")
 
-    def __init__(self, provider: Provider, scheme: str, host: str) -> None:
+    def __init__(
+        self, provider: Provider, scheme: str, host: str, with_cookies: bool | None = None
+    ) -> None:
         self.provider = provider
         self.scheme = scheme
         self.host = host
         # What was stored with its cookies must not be found once that is no longer allowed.
-        cookies = "cookies" if provider.settings.set_cookie == "store" else "plain"
-        self.name = f"{cookies} {scheme} {host} ".encode()
+        if with_cookies is None:
+            with_cookies = provider.settings.set_cookie == "store"
+        self.name = f"{'cookies' if with_cookies else 'plain'} {scheme} {host} ".encode()
         self.hasher = hashlib.blake2b(self.name, key=provider.lookup_secret, digest_size=KEY_SIZE)
 
     def secret_of(self, target: bytes) -> bytes:
@@ -116,6 +128,11 @@ class Resource:
         return self.provider.fetches.get(self.key, ())
 
 
-def under_both_schemes(provider: Provider, host: str, target: bytes) -> list[Resource]:
-    target = provider.without_ignored(target)
-    return [Site(provider, scheme, host).resource(target) for scheme in ("http", "https")]
+def every_resource(provider: Provider, host: str, target: bytes) -> list[Resource]:
+    """Wherever a URL may be stored: under either scheme, and under earlier settings."""
+    return [
+        Site(provider, scheme, host, with_cookies).resource(spelling)
+        for spelling in {target, provider.as_keyed(target)}
+        for scheme in ("http", "https")
+        for with_cookies in (False, True)
+    ]

@@ -8,7 +8,9 @@ import re2
 _PCHAR = r"(?:%[0-9A-Fa-f]{2}|[^/?%])"
 _PIECE = re.compile(r"\$.?|.", re.DOTALL)
 # Hosts are compared as the router spells them: no port, no final dot, lower case.
-_SCHEME_AND_HOST = re.compile(r"([^/:]*://)(\[[^/\]]*\]|[^/:*]*?(?=\.?(?:[:/]|$)))\.?(?::\d+)?")
+_SCHEME_AND_HOST = re.compile(
+    r"([^/:]*://)(\[[^/\]]*\]|(?:\*\.)?[^/:*]*?(?=\.?(?:[:/]|$)))\.?(?::\d+)?"
+)
 
 
 def compile_regex(expression: str, *, case_sensitive: bool = True) -> Callable[[bytes], bool]:
@@ -29,15 +31,18 @@ def compile_regex(expression: str, *, case_sensitive: bool = True) -> Callable[[
 def literal_host(pattern: str) -> str | None:
     """The one host that the pattern can match, if it names one."""
     match = _SCHEME_AND_HOST.match(pattern)
-    return match[2] if match and match[2] and not {"?", "$"} & set(match[2]) else None
+    return match[2] if match and match[2] and not {"*", "?", "$"} & set(match[2]) else None
 
 
 def compile_pattern(
     pattern: str, *, case_sensitive: bool, match_query: bool
 ) -> Callable[[str, bytes], bool]:
     """A test of a host and target, under either scheme. Raises ValueError for a bad pattern."""
+    pattern = pattern.partition("#")[0]
     if match := _SCHEME_AND_HOST.match(pattern):
-        pattern = (match[1] + match[2]).lower() + pattern[match.end() :]
+        # After a wildcard, what looks like the host's end may be the path's.
+        path = pattern[match.end() :] or ("" if "*" in match[2] else "/")
+        pattern = (match[1] + match[2]).lower() + path
     matches = compile_regex(
         "".join(map(_translate, _PIECE.findall(pattern))), case_sensitive=case_sensitive
     )

@@ -8,7 +8,7 @@ Span = tuple[int, int]
 
 _SPEC = re.compile(rb"(\d{0,40})-(\d{0,40})")
 _FROM_A_BYTE = re.compile(rb"bytes=(\d{1,18})-(\d{0,18})")
-_CONTENT_RANGE = re.compile(rb"bytes (\d{1,18})-(\d{1,18})/(\d{1,18})", re.IGNORECASE)
+_CONTENT_RANGE = re.compile(rb"bytes (\d{1,18})-(\d{1,18})/(\d{1,18}|\*)", re.IGNORECASE)
 
 
 def parse_range(value: bytes) -> list[RangeSpec]:
@@ -78,10 +78,11 @@ def format_range(spec: RangeSpec) -> bytes:
     return b"bytes=%d-" % first if end is None else b"bytes=%d-%d" % (first, end - 1)
 
 
-def parse_content_range(value: bytes) -> tuple[int, int, int] | None:
-    """First, end and the object's length."""
+def parse_content_range(value: bytes) -> tuple[int, int, int | None] | None:
+    """First, end and the object's length, if that is stated."""
     if match := _CONTENT_RANGE.fullmatch(value):
-        first, last, length = map(int, match.groups())
-        if first <= last < length:
+        first, last = int(match[1]), int(match[2])
+        length = None if match[3] == b"*" else int(match[3])
+        if first <= last and (length is None or last < length):
             return first, last + 1, length
     return None

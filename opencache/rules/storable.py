@@ -30,6 +30,7 @@ class NotStored(StrEnum):
     TOO_LARGE = "too-large"
     NO_ROOM = "no-room"
     PURGED = "purged"
+    SUPERSEDED = "superseded"
     DISK = "disk-unavailable"
 
 

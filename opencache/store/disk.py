@@ -15,6 +15,7 @@ from typing import Any, cast
 import numpy as np
 
 from opencache.clock import Clock
+from opencache.logs import log
 from opencache.store.files import Files, Listing, tag_of, write_durably
 from opencache.store.folder import Folder
 from opencache.store.health import DiskHealth
@@ -70,6 +71,10 @@ class DiskStore(Store):
             and self._queued_bytes < MAX_QUEUED_BYTES
             and self._writer.backlog < MAX_QUEUED_WRITES
         )
+
+    @property
+    def may_rewrite(self) -> bool:
+        return self.accepting and not self.health.failing
 
     @property
     def backlog(self) -> int:
@@ -171,12 +176,14 @@ class DiskStore(Store):
         job = partial(self._files.settle, path, keep=partition.order.holds(key))
         return await self._write_through(job)
 
-    def read_note(self, name: str) -> bytes | None:
-        try:
-            sealed = (self._folder.path / name).read_bytes()
-        except OSError:
-            return None
-        return unseal(derive(self._folder.secret, b"note"), name.encode(), sealed)
+    def read_note(self, name: str, *, expected: bool = False) -> bytes | None:
+        path, content = self._folder.path / name, None
+        with suppress(OSError):
+            content = unseal(derive(self._folder.secret, b"note"), name.encode(), path.read_bytes())
+        if content is None and expected and not self._folder.is_new:
+            self.health.damaged += 1
+            log.warning("a file is damaged or missing; what it covers is fetched again", file=name)
+        return content
 
     async def write_note(self, name: str, content: bytes) -> bool:
         sealed = seal(derive(self._folder.secret, b"note"), name.encode(), content)

@@ -29,10 +29,14 @@ class Folder:
             self.secret = self._create() if self.is_new else self._verify()
             for shard in SHARDS:
                 (path / shard).mkdir(mode=0o700, exist_ok=True)
+            for note in ("bans*", "allocation"):
+                for unfinished in path.glob(note + TEMPORARY):
+                    unfinished.unlink()
             self.block_size = os.statvfs(path).f_frsize
         except OSError as error:
             self.close()
-            raise UserError(f"{error.filename or path}: {error.strerror}") from None
+            name = str(error.filename or path).removesuffix(TEMPORARY)
+            raise UserError(f"{name}: {error.strerror}") from None
         except UserError:
             self.close()
             raise

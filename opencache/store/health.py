@@ -15,7 +15,7 @@ class DiskHealth:
         self.damaged = 0
         self.failing = False
         self._clock = clock
-        self._last_failure = float("-inf")
+        self._last_failure = self._last_report = float("-inf")
         self._reported = False
 
     @property
@@ -25,12 +25,12 @@ class DiskHealth:
 
     def failed(self, error: Exception) -> None:
         now = self._clock.monotonic()
-        # A nearly full disk fails and recovers by turns: that is one episode, and one line.
-        if now - self._last_failure > QUIET_SECONDS and not self._reported:
+        # A nearly full disk fails and recovers by turns: that must not fill the log.
+        if now - self._last_report > QUIET_SECONDS and not self._reported:
             number = getattr(error, "errno", None)
             cause = os.strerror(number) if number else type(error).__name__
             log.error("disk failing; relaying without storing", cause=cause)
-            self._reported = True
+            self._reported, self._last_report = True, now
         self.errors += 1
         self.failing = True
         self._last_failure = now

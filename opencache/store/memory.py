@@ -46,6 +46,11 @@ class Store:
         return True
 
     @property
+    def may_rewrite(self) -> bool:
+        """False while putting a held value anew would likely lose it."""
+        return True
+
+    @property
     def loading(self) -> bool:
         return False
 
@@ -108,7 +113,7 @@ class Store:
         """Wait until no crash can bring back an earlier value. False if that cannot be had."""
         return True
 
-    def read_note(self, name: str) -> bytes | None:
+    def read_note(self, name: str, *, expected: bool = False) -> bytes | None:
         """A note is node state that outlives a restart. None if it is missing or damaged."""
         return None
 

@@ -68,6 +68,9 @@ async def test_a_redirected_url_can_be_purged(node, origin):
     await node.get("/oc/films.example/a", **EDGE)
     await node.trigger("purge", "https://edge.example/oc/films.example/a")
     assert node.totals().used_bytes == 0
+    await node.get("/oc/films.example/a", **EDGE)
+    await node.trigger("purge", patterns=["https://edge.example/oc/films.example/*"])
+    assert (await node.get("/oc/films.example/a", **EDGE)).outcome != "hit"
 
 
 async def test_the_advertisement_and_the_providers_own_totals(node, origin):

@@ -58,6 +58,14 @@ async def test_every_request_is_checked_and_the_token_is_not_in_the_key(node, cl
     assert (node.totals().hits, node.totals().misses, node.totals().refusals) == (1, 1, 2)
 
 
+async def test_triggers_take_signed_urls(node, origin):
+    target = f"/v/a.ts?{token()}"
+    await node.trigger("preposition", f"http://films.example{target}")
+    assert ((await node.get(target)).outcome, origin.requests[0].target) == ("hit", "/v/a.ts")
+    await node.trigger("purge", f"http://films.example{target}")
+    assert node.totals().used_bytes == 0
+
+
 WITH_QUERY = "http://films.example/v?q=1"
 ACCEPTED = {
     "first parameter": (f"/v?{token(WITH_QUERY)}&q=1", "/v?q=1"),

@@ -83,6 +83,8 @@ async def test_invalidate_revalidates_and_forbids_stale(node, origin, how):
         ({"pattern": url("/a$?x=1"), "match-query-string": True}, "/a?x=2", False),
         ({"pattern": url("/é *")}, "/%C3%A9%20x", True),
         ({"pattern": "*"}, "/anything", True),
+        ({"pattern": "https://*.EXAMPLE:443/a#part", "case-sensitive": True}, "/a", True),
+        ({"pattern": url("")}, "/", True),
         ({"pattern": url("/" + "*a" * 60 + "b")}, "/" + "a" * 9000, False),
     ],
     ids=lambda value: str(value)[:60],
@@ -217,6 +219,19 @@ async def test_bad_commands_get_a_clear_4xx(node, body, status, cause):
     answer = await node.api(body=body)
     assert (answer.status, cause in answer.json()["error"]) == (status, True)
     assert (await node.api()).json()["triggers"] == []
+
+
+@pytest.mark.parametrize(
+    ("before", "between"), [({"set_cookie": "store"}, {}), ({}, {"ignore_query": "x"})]
+)
+async def test_a_purge_holds_when_a_setting_is_changed_back(start, origin, before, between):
+    node = await start(provider=before)
+    origin.always()
+    await node.get("/a?x=1")
+    await node.reload(provider=between)
+    await node.trigger("purge", url("/a?x=1"))
+    await node.reload(provider=before)
+    assert (await node.get("/a?x=1")).outcome == "fwd=uri-miss; stored"
 
 
 async def test_a_wrong_media_type(node):

@@ -117,7 +117,7 @@ async def test_a_node_that_is_down_is_named_and_the_others_are_purged(api, run, 
     result = await run("purge", URL, "--node", f"127.0.0.1:{closed_port}")
     assert (result.exit_code, result.stdout) == (1, f"{api.url}: complete\n")
     assert f"127.0.0.1:{closed_port}: not reached: Connection refused" in result.stderr
-    assert "Repeat it" in result.stderr
+    assert "still hold the old content" in result.stderr
 
 
 async def test_a_busy_node_is_asked_again(api, run):

@@ -231,7 +231,7 @@ async def test_what_was_purged_stays_so_after_a_crash(restart, origin, tmp_path,
 
 
 @pytest.mark.parametrize("lost", ["bans", "bans.*"])
-async def test_a_lost_ban_list_purges_what_it_might_have(restart, origin, tmp_path, lost):
+async def test_a_lost_ban_list_purges_what_it_might_have(restart, origin, tmp_path, logs, lost):
     origin.always(b"old")
     node = await restart()
     await node.get()
@@ -240,6 +240,29 @@ async def test_a_lost_ban_list_purges_what_it_might_have(restart, origin, tmp_pa
     next((tmp_path / "store").glob(lost)).unlink()
     origin.always(b"new")
     assert (await (await restart()).get()).body == b"new"
+    assert [line["file"][:4] for line in logs if "file" in line] == ["bans"]
+
+
+async def test_a_removed_providers_patterns_are_erased(restart, tmp_path):
+    node = await restart()
+    await node.trigger("purge", patterns=[url("/" + "a" * 1000)])
+    await node.reload(providers={"news": {}}, storage=STORAGE)
+    assert next((tmp_path / "store").glob("bans.*")).stat().st_size < 200
+
+
+async def test_hits_rewrite_nothing_on_a_failing_disk(restart, origin, clock, monkeypatch):
+    origin.always()
+    node = await restart()
+    await node.get()
+    await node.trigger("purge", patterns=[url("/other")])
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "writev", lambda *_: os.close(-1))
+        await node.get("/fails")
+        await node.quiet()
+        for _ in range(2):
+            await clock.advance(2)
+            assert (await node.get()).outcome == "hit"
+            await node.quiet()
 
 
 def newer_format(store):

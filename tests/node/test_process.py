@@ -5,6 +5,7 @@ import json
 import resource
 import signal
 import socket
+import ssl
 import sys
 from contextlib import asynccontextmanager, suppress
 
@@ -113,6 +114,8 @@ async def test_a_marker_in_requests_reaches_no_log_metric_reply_or_file(tmp_path
             for raw in malformed:
                 with suppress(Cut):
                     await (await caller.connect(kind)).send(raw.encode()).response()
+        with suppress(ssl.SSLError):
+            await caller.connect("https", sni=host, tls=ssl.create_default_context())
         await until(lambda: "period" in events(child))
         paths = ("/", "/api/status", "/api/history", "/metrics", "/healthz", target)
         replies = [(await caller.admin(path)).body.decode() for path in paths]

@@ -94,6 +94,15 @@ async def test_settings_that_need_a_restart_are_named(node):
     assert status["slots"] == 7
 
 
+async def test_a_capacity_meant_for_a_disk_is_not_taken_from_memory(node):
+    await node.reload(storage={"path": "store", "slots": 100_000})
+    status = (await node.admin()).json()
+    assert (status["slots"], "storage.path: needs a restart" in status["reload"]["error"]) == (
+        1024,
+        True,
+    )
+
+
 async def test_what_was_stored_with_cookies_is_not_found_once_that_is_forbidden(start, origin):
     node = await start(provider={"set_cookie": "store"})
     origin.always(headers={"Cache-Control": "max-age=60", "Set-Cookie": "id=1"})

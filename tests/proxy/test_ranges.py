@@ -180,6 +180,51 @@ async def test_an_origin_that_sends_less_than_was_asked_for(node, origin):
 
     origin.answer = at_most_300_bytes
     assert (await node.get(headers=ranged("100-2999"))).body == MOVIE[100:3000]
+    assert (await node.get(headers=ranged("5000-5009"))).body == MOVIE[5000:5010]
+
+
+async def test_an_origin_whose_parts_state_no_length(start, origin):
+    node = await start(storage=SLICED | {"max_object": 2 * SLICE})
+    film = File(MOVIE)
+
+    def without_length(asked):
+        respond = asked.respond
+
+        def starred(body, headers, status):
+            if status == 206:
+                headers["Content-Range"] = headers["Content-Range"].partition("/")[0] + "/*"
+            respond(body, headers, status)
+
+        asked.respond = starred
+        film(asked)
+
+    origin.answer = without_length
+    assert [(await node.get()).body for _ in range(2)] == [MOVIE, MOVIE]
+    assert (await node.get("/cold", ranged("5-6"))).body == MOVIE[5:7]
+
+
+@pytest.mark.parametrize("status", [302, 403, 429])
+async def test_a_refusal_of_one_client_leaves_the_slices(node, origin, status):
+    origin.answer = File(MOVIE)
+    await node.get(headers=ranged("0-9"))
+    origin.always(b"no", {}, status)
+    assert (await node.get(headers=ranged("5000-5009"))).status == status
+    assert (await node.get(headers=ranged("0-9"))).outcome == "hit"
+
+
+async def test_ranges_that_cannot_be_kept_are_soon_relayed_as_they_are(node, origin):
+    origin.answer = File(MOVIE, etag=None)
+    for _ in range(2):
+        assert (await node.get(headers=ranged("5-6"))).body == MOVIE[5:7]
+    assert [asked.headers["range"] for asked in origin.requests] == ["bytes=0-1023", "bytes=5-6"]
+
+
+async def test_a_far_range_does_not_wait_for_anothers_download(node, origin):
+    downloader = await node.ask()
+    (await origin.next()).head({**FRESH, "Content-Length": len(MOVIE)})
+    await downloader.head()
+    origin.answer = File(MOVIE, etag=None)
+    assert (await node.get(headers=ranged("-10"))).body == MOVIE[-10:]
 
 
 async def test_an_unsolicited_206_is_a_bad_gateway(node, origin):

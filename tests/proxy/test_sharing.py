@@ -158,7 +158,8 @@ async def test_a_truncated_body_is_neither_finished_nor_stored(start, origin, fr
     assert (await node.get()).body == b"whole"
 
 
-async def test_one_slow_client_holds_up_no_other(start, origin):
+@pytest.mark.parametrize("length_stated", [True, False])
+async def test_one_slow_client_holds_up_no_other(start, origin, length_stated):
     node = await start(storage={"slots": 8})
     origin.answer, film = None, File(content(40 * MIB))
     slow = await node.ask()
@@ -166,7 +167,12 @@ async def test_one_slow_client_holds_up_no_other(start, origin):
     fast = await node.ask()
     await node.readers(2)
     origin.answer = film
-    film(asked)
+    if length_stated:
+        film(asked)
+    else:
+        asked.start_chunks({**FRESH, "ETag": film.etag})
+        asked.chunk(film.body)
+        asked.chunk(b"")
     assert (await fast.response()).body == film.body
     assert (await slow.response()).body == film.body
     assert origin.requests[1].headers["if-range"] == film.etag
@@ -208,9 +214,33 @@ async def test_an_object_larger_than_the_cache_is_delivered_and_flushes_nothing(
 
     etag = '"a"' if "validator" in framing else None
     origin.answer = chunked if framing == "chunked" else File(huge, etag=etag)
-    assert (await node.get("/huge")).body == huge
+    for _ in range(6):
+        assert (await node.get("/huge")).body == huge
     answers = await asyncio.gather(*(node.get(f"/small/{number}") for number in range(200)))
     assert {answer.outcome for answer in answers} == {"hit"}
+
+
+async def test_stalled_fills_evict_nothing_for_bytes_that_never_come(start, origin):
+    node = await start(storage={"slots": 4})
+    origin.always(bytes(100_000))
+    for number in range(30):
+        await node.get(f"/small/{number}")
+    origin.answer = lambda asked: asked.head({**FRESH, "ETag": '"a"', "Content-Length": 2 * MIB})
+    for number in range(10):
+        await (await node.ask(f"/stalled/{number}")).head()
+    assert node.totals().evictions == 0
+
+
+async def test_an_unsafe_method_lets_hits_under_way_finish(start, origin):
+    node = await start()
+    origin.answer = film = File(content(30 * MIB), etag=None)
+    await node.get()
+    reader = await node.ask()
+    await reader.head()
+    origin.always(status=204)
+    await node.get(method="POST")
+    assert (await reader.rest()).body == film.body
+    await until(lambda: node.totals().used_bytes == 0)
 
 
 async def test_a_partition_with_no_room_relays(start, origin):

@@ -4,7 +4,7 @@ import asyncio
 import os
 
 from opencache.lab.processes import running_origin
-from tools.benchmark.contenders import node, opencache, write_settings
+from tools.benchmark.contenders import Contender, node, opencache, write_settings
 from tools.benchmark.load import Load, check_bodies, measure
 from tools.benchmark.processes import resident_bytes
 from tools.benchmark.rig import KIB, MIB, Rig, host_of
@@ -14,12 +14,12 @@ IDLE_CONNECTIONS = 10_000
 RELAYED_BYTES = 2 * 10**9
 SLOW_BYTES_A_SECOND = 100 * 10**6
 CROWD = 1000
-CHURN_CAPACITY = 512 * MIB
+CHURN_CAPACITY = 256 * MIB
 CHURN_MINUTES = 10
 
 
 async def idle_connections(rig: Rig) -> None:
-    for size in (KIB, MIB):
+    for size in (KIB, 300 * KIB):
         config = write_settings(rig, 64 * MIB, limits={"idle_timeout": "10m"})
         async with node(config) as cache:
             await check_bodies(rig, cache, Load(size, objects=1))
@@ -79,15 +79,23 @@ async def churn(rig: Rig) -> None:
     """Every request is for a new object, on connections that are replaced every ten seconds."""
     print(f"limit: {(1.25 * CHURN_CAPACITY + 100e6) / 1e6:.0f} MB")
     for size in (KIB, MIB):
-        if rig.only not in str(size):
-            continue
         rig.make_objects(size)
-        async with opencache(rig, CHURN_CAPACITY, on_disk=False) as cache:
-            print(f"{size:,} bytes, MB by the minute:", end="", flush=True)
-            for _ in range(CHURN_MINUTES):
-                for _ in range(6):
-                    await measure(rig, cache, Load(size, misses=True), seconds=10)
-                    async with rig.client.get(cache.urls["admin"] + "/metrics") as scrape:
-                        await scrape.read()
-                print(f" {resident_bytes(cache.pids[0]) / 1e6:.0f}", end="", flush=True)
-            print(f"; peak {resident_bytes(cache.pids[0], peak=True) / 1e6:.0f}")
+    async with (
+        opencache(rig, CHURN_CAPACITY, on_disk=False) as one,
+        opencache(rig, CHURN_CAPACITY, on_disk=False) as other,
+    ):
+        await asyncio.gather(_churn(rig, one, KIB), _churn(rig, other, MIB))
+
+
+async def _churn(rig: Rig, cache: Contender, size: int) -> None:
+    resident, requests = [], 0.0
+    for _ in range(CHURN_MINUTES):
+        for _ in range(6):
+            requests += 10 * (await measure(rig, cache, Load(size, misses=True), 10)).per_second
+            async with rig.client.get(cache.urls["admin"] + "/metrics") as scrape:
+                await scrape.read()
+        resident.append(f"{resident_bytes(cache.pids[0]) / 1e6:.0f}")
+    peak = resident_bytes(cache.pids[0], peak=True) / 1e6
+    print(
+        f"{requests:,.0f} of {size:,} bytes; MB by the minute: {' '.join(resident)}; peak {peak:.0f}"
+    )
