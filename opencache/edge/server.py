@@ -28,9 +28,10 @@ REFUSAL_MARGIN = 256
 SWEEP_SECONDS = 0.5
 SWEEP_BATCH = 2000
 TLS_RECORD = 16 * 1024 + 64
-# Every TLS connection owns both buffers. A larger outgoing one saves system calls.
-TLS_INCOMING_BUFFER = TLS_RECORD
-TLS_OUTGOING_BUFFER = 16 * TLS_RECORD
+# A TLS connection keeps its outgoing buffer for life, idle or not. A large one saves system
+# calls, so this many connections at a time may have one.
+LARGE_BUFFERS = 512
+LARGE_BUFFER, SMALL_BUFFER = 8 * TLS_RECORD, 2 * TLS_RECORD
 
 
 @dataclass(frozen=True)
@@ -166,13 +167,14 @@ class Edge:
         except BaseException:
             client.close()
             raise
+        has_room = self.connection_count <= LARGE_BUFFERS
         return name, {
             "ssl": context,
             "ssl_handshake_timeout": self.admission.limits.handshake_timeout,
             # It covers sending what is still queued, which `check_deadline` watches better.
             "ssl_shutdown_timeout": 86_400.0,
-            "ssl_incoming_bio_size": TLS_INCOMING_BUFFER,
-            "ssl_outgoing_bio_size": TLS_OUTGOING_BUFFER,
+            "ssl_incoming_bio_size": TLS_RECORD,
+            "ssl_outgoing_bio_size": LARGE_BUFFER if has_room else SMALL_BUFFER,
         }
 
     def _is_trusted(self, address: str) -> bool:

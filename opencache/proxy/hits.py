@@ -7,7 +7,7 @@ from opencache.proxy.cache import Cache
 from opencache.proxy.exchange import FOR_THE_ORIGIN
 from opencache.proxy.provider import Provider
 from opencache.proxy.record import Record, Variant
-from opencache.proxy.reply import hit_fields, part_head, plan_reply, requested_ranges
+from opencache.proxy.reply import PARTIAL, hit_fields, plan_reply, requested_ranges
 from opencache.rules.directives import request_directives
 from opencache.rules.freshness import satisfies
 from opencache.rules.ranges import single_span
@@ -19,8 +19,9 @@ MAX_AT_ONCE = 4 * 1024 * 1024
 _DEMANDING = FOR_THE_ORIGIN | frozenset(
     b"if-range if-none-match if-modified-since cache-control pragma authorization".split()
 )
-_WHOLE = b"%b%bContent-Length: %d\r\n"
-_HIT = b"%bAge: %d\r\n%bhit; ttl=%d\r\n"
+_TAIL = b"Content-Length: %d\r\nAge: %d\r\n%bhit; ttl=%d\r\n"
+_WHOLE = b"%b%b" + _TAIL
+_PART = PARTIAL + b"%bContent-Range: bytes %d-%d/%d\r\n" + _TAIL
 
 
 class Hits:
@@ -46,16 +47,18 @@ class Hits:
 
         freshness, length = variant.freshness, variant.length
         age = self._time() - freshness.born
-        is_plain = is_plain and 0 <= age < freshness.lifetime and variant.status == 200
-        if is_plain and length and b"range" not in headers:
-            head, first, end = _WHOLE % (variant.status_line, variant.block, length), 0, length
-        elif is_plain and length and (span := single_span(headers[b"range"], length)):
+        if not (is_plain and length and variant.status == 200 and 0 <= age < freshness.lifetime):
+            return self._answer_in_general(provider, key, variant, request, responder)
+        seconds, block, trail = int(age), variant.block, variant.trail
+        ttl = int(freshness.lifetime) - seconds
+        if b"range" not in headers:
+            first, end = 0, length
+            head = _WHOLE % (variant.status_line, block, length, seconds, trail, ttl)
+        elif (span := single_span(headers[b"range"], length)) and not variant.describes_whole:
             first, end = span
-            head = part_head(variant, first, end)
+            head = _PART % (block, first, end - 1, length, end - first, seconds, trail, ttl)
         else:
             return self._answer_in_general(provider, key, variant, request, responder)
-        seconds = int(age)
-        head = _HIT % (head, seconds, variant.trail, freshness.lifetime - seconds)
         return self._send(provider, key, variant, head, first, end, request, responder)
 
     def _answer_in_general(

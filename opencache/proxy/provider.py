@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import TYPE_CHECKING, Protocol
 
 from opencache.config.provider import ProviderSettings
@@ -74,11 +75,18 @@ class Provider:
 
     def slice_keys(self, key: bytes, variant: Variant, number: int) -> tuple[bytes, bytes]:
         """A slice's key and secret. The key's first half, its ghost, is the same in any version."""
-        place = number.to_bytes(8)
-        stable = self._slice_hasher.copy()
-        stable.update(key + variant.selector + place)
-        salted = hashlib.blake2b(variant.salt + place, digest_size=_HALF + 32).digest()
-        return stable.digest() + salted[:_HALF], salted[_HALF:]
+        return _slice_keys(self._slice_hasher, key + variant.selector, variant.salt, number)
+
+
+@lru_cache(maxsize=16_384)
+def _slice_keys(
+    hasher: hashlib.blake2b, variant: bytes, salt: bytes, number: int
+) -> tuple[bytes, bytes]:
+    place = number.to_bytes(8)
+    stable = hasher.copy()
+    stable.update(variant + place)
+    salted = hashlib.blake2b(salt + place, digest_size=_HALF + 32).digest()
+    return stable.digest() + salted[:_HALF], salted[_HALF:]
 
 
 class Site:

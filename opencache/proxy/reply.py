@@ -13,7 +13,7 @@ from opencache.rules.validators import if_range_holds, is_not_modified
 # The end of a body whose length is not yet known.
 OPEN_END = 2**63
 
-_PARTIAL = b"HTTP/1.1 206 Partial Content\r\n"
+PARTIAL = b"HTTP/1.1 206 Partial Content\r\n"
 _NOT_IN_304 = frozenset(b"content-type content-encoding content-language content-range".split())
 _NOT_IN_MULTIPART = OF_ONE_EXTENT | {b"content-type"}
 
@@ -59,12 +59,6 @@ def plan_reply(request: Request, specs: list[RangeSpec], variant: Variant) -> Re
     return Reply(head, [(0, length or OPEN_END)])
 
 
-def part_head(variant: Variant, first: int, end: int) -> bytes:
-    block = _block_without(variant, OF_ONE_EXTENT) if variant.describes_whole else variant.block
-    head = b"%b%bContent-Range: bytes %d-%d/%d\r\nContent-Length: %d\r\n"
-    return head % (_PARTIAL, block, first, end - 1, variant.length or 0, end - first)
-
-
 def hit_fields(variant: Variant, now: float, outcome: bytes = b"hit") -> bytes:
     """The end of a head that does not come straight from the origin."""
     age = int(variant.freshness.age(now))
@@ -74,7 +68,11 @@ def hit_fields(variant: Variant, now: float, outcome: bytes = b"hit") -> bytes:
 
 def _ranges(variant: Variant, spans: list[Span], length: int) -> Reply:
     if len(spans) == 1:
-        return Reply(part_head(variant, *spans[0]), spans)
+        (first, end), block = spans[0], variant.block
+        if variant.describes_whole:
+            block = _block_without(variant, OF_ONE_EXTENT)
+        head = b"%b%bContent-Range: bytes %d-%d/%d\r\nContent-Length: %d\r\n"
+        return Reply(head % (PARTIAL, block, first, end - 1, length, end - first), spans)
     if not spans:
         # None of the object's fields: its lifetime must not become this error's.
         head = b"HTTP/1.1 416 Range Not Satisfiable\r\nContent-Range: bytes */%d\r\n" % length
@@ -92,7 +90,7 @@ def _multipart(variant: Variant, spans: list[Span], length: int) -> Reply:
     size = sum(map(len, dividers)) + sum(end - first for first, end in spans)
     head = b"%b%bContent-Type: multipart/byteranges; boundary=%b\r\nContent-Length: %d\r\n"
     block = _block_without(variant, _NOT_IN_MULTIPART)
-    return Reply(head % (_PARTIAL, block, boundary, size), spans, dividers)
+    return Reply(head % (PARTIAL, block, boundary, size), spans, dividers)
 
 
 def _block_without(variant: Variant, names: frozenset[bytes]) -> bytes:

@@ -58,9 +58,10 @@ def single_span(value: bytes, length: int) -> Span | None:
     """What the two functions above give for the usual range, only sooner."""
     if not (match := _FROM_A_BYTE.fullmatch(value)):
         return None
-    first, last = match.groups()
-    span = int(first), min(int(last) + 1, length) if last else length
-    return span if span[0] < span[1] else None
+    first, end = int(match[1]), int(match[2] or length) + 1
+    if end > length:
+        end = length
+    return (first, end) if first < end else None
 
 
 def widen(spec: RangeSpec, slice_size: int) -> RangeSpec:

@@ -10,6 +10,7 @@ from tools.benchmark.rig import Rig
 PARTS = {
     "compare": throughput.compare,
     "ranges": throughput.ranges,
+    "crowded": throughput.crowded,
     "handshakes": throughput.handshakes,
     "providers": scale.many_providers,
     "million": scale.a_million_entries,

@@ -8,6 +8,7 @@ from contextlib import AsyncExitStack
 from dataclasses import replace
 
 from opencache.config.units import format_size
+from opencache.edge.server import LARGE_BUFFERS
 from tools.benchmark.contenders import Contender, nginx, node, opencache, varnish, write_settings
 from tools.benchmark.load import Load, alternate, check_bodies, check_cipher
 from tools.benchmark.processes import cpu_seconds
@@ -79,6 +80,22 @@ async def ranges(rig: Rig) -> None:
             ours, plain = await alternate(rig, [(cache, load), (usual, whole)])
             cost = plain.per_cpu_second / ours.per_cpu_second
             print(f"{name}: {cost:.2f} times the CPU of a whole hit", flush=True)
+
+
+async def crowded(rig: Rig) -> None:
+    """Hits on connections that came too late for a large TLS buffer, beside nginx's."""
+    config = write_settings(rig, ROOM_FOR_ALL, limits={"idle_timeout": "1h"})
+    async with node(config) as ours, nginx(rig, ROOM_FOR_ALL, False) as theirs:
+        rig.make_objects(KIB)
+        idle = [await open_and_get(rig.tls, ours) for _ in range(LARGE_BUFFERS)]
+        for size in SIZES[1:]:
+            cases = [(cache, Load(size)) for cache in (ours, theirs)]
+            for case in cases:
+                await check_bodies(rig, *case)
+            one, other = await alternate(rig, cases)
+            print(f"{format_size(size)}: {one.per_cpu_second / other.per_cpu_second:.2f} to nginx")
+        for writer in idle:
+            writer.transport.abort()
 
 
 async def handshakes(rig: Rig) -> None:
