@@ -24,8 +24,8 @@ PARTS = {
 
 @click.command(context_settings={"show_default": True})
 @click.argument("parts", nargs=-1, type=click.Choice(list(PARTS)))
-@click.option("--seconds", type=click.IntRange(1), default=3, help="Of each run of wrk.")
-@click.option("--rounds", type=click.IntRange(1), default=5, help="Runs to take the median of.")
+@click.option("--seconds", type=click.IntRange(1), default=1, help="Of each run of wrk.")
+@click.option("--rounds", type=click.IntRange(1), default=11, help="Runs to take the median of.")
 @click.option("--only", default="", help="Run only the cases whose name has this text.")
 def main(parts: tuple[str, ...], seconds: int, rounds: int, only: str) -> None:
     """Needs two cores, and nginx, varnishd, hitch and wrk. With no PARTS, it runs `compare`."""

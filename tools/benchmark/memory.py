@@ -96,6 +96,5 @@ async def _churn(rig: Rig, cache: Contender, size: int) -> None:
                 await scrape.read()
         resident.append(f"{resident_bytes(cache.pids[0]) / 1e6:.0f}")
     peak = resident_bytes(cache.pids[0], peak=True) / 1e6
-    print(
-        f"{requests:,.0f} of {size:,} bytes; MB by the minute: {' '.join(resident)}; peak {peak:.0f}"
-    )
+    by_minute = " ".join(resident)
+    print(f"{requests:,.0f} of {size:,} bytes; MB by the minute: {by_minute}; peak {peak:.0f}")

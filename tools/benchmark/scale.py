@@ -79,7 +79,8 @@ async def _fill(rig: Rig, cache: Contender) -> None:
     """The URLs that load.lua asks for, pipelined on a few connections."""
 
     async def ask_for(numbers: range) -> None:
-        reader, writer = await _connect(cache)
+        port = int(cache.urls["https"].rpartition(":")[2])
+        reader, writer = await asyncio.open_connection("127.0.0.1", port, ssl=rig.tls)
         form = f"GET /{KIB}/%d?fill%d HTTP/1.1\r\nHost: {host_of(0)}\r\n\r\n".encode()
         for start in range(0, len(numbers), 20):
             batch = numbers[start : start + 20]
