@@ -30,8 +30,16 @@ class WatchedResponse(aiohttp.ClientResponse):
     protocol: ResponseHandler | None = None
 
     async def start(self, connection: Connection) -> aiohttp.ClientResponse:
-        self.protocol = connection.protocol
-        return await super().start(connection)
+        self.protocol = protocol = connection.protocol
+        try:
+            return await super().start(connection)
+        except asyncio.CancelledError:
+            # A response left in the protocol's queue is a cycle, and holds the body's first bytes.
+            if protocol is not None:
+                protocol.feed_eof()
+                while not protocol.at_eof():
+                    await protocol.read()
+            raise
 
 
 class OriginResponse:

@@ -4,6 +4,7 @@ import gc
 from contextlib import suppress
 
 import pytest
+from aiohttp.client_proto import ResponseHandler
 
 from tests.support.client import Cut
 from tests.support.clock import until
@@ -55,3 +56,19 @@ async def test_requests_leave_no_cycles(start, origin, tmp_path, answer):
         assert left_for_the_collector() == set()
     finally:
         gc.enable()
+
+
+async def test_a_fetch_cancelled_as_its_head_arrives_leaves_no_body_behind(
+    node, origin, monkeypatch
+):
+    protocols, feed = [], ResponseHandler.data_received
+
+    def cancel_on_arrival(protocol, data):
+        node.fetches()[0]._task.cancel()
+        feed(protocol, data)
+        protocols.append(protocol)
+
+    monkeypatch.setattr(ResponseHandler, "data_received", cancel_on_arrival)
+    origin.answer = lambda asked: asked.head({"Content-Length": 9})
+    assert (await node.get()).status == 502
+    assert len(protocols[0]._buffer) == 0
