@@ -69,10 +69,9 @@ class Action:
     async def _ban(self, book: BanBook) -> None:
         banned = []
         for pattern, written in self._specification.patterns:
-            if self._redirection:
-                pattern = replace(
-                    pattern, text=without_redirection(self._redirection, pattern.text)
-                )
+            text = self._redirection and without_redirection(self._redirection, pattern.text)
+            if text and text != pattern.text:  # a copy would have to be compiled again
+                pattern = replace(pattern, text=text)
             if (host := literal_host(pattern.text)) and not self._owns(host.lower()):
                 self._trigger.note_error("eperm", _NOT_YOURS, "content.patterns", written)
             else:

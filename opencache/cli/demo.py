@@ -2,8 +2,9 @@
 
 import click
 
+from opencache.config.units import positive_duration
 from opencache.errors import UserError
-from opencache.lab.commands import plain_console, positive_duration, run_until_signalled
+from opencache.lab.commands import plain_console, run_until_signalled
 from opencache.lab.demo import run_demo
 
 INTERRUPTED = 130

@@ -8,13 +8,12 @@ from typing import Any
 
 import click
 
-from opencache.config.units import format_size
+from opencache.config.units import format_size, positive_duration
 from opencache.errors import UserError
 from opencache.lab.commands import (
     EXISTING_FILE,
     OnProgress,
     plain_console,
-    positive_duration,
     run_until_signalled,
     showing_progress,
     table_of,

@@ -21,7 +21,7 @@ from opencache.cli.remote import (
     read_object,
 )
 from opencache.cli.targets import PATTERNS, URLS, Batch
-from opencache.config.units import parse_duration
+from opencache.config.units import positive_duration
 from opencache.errors import UserError
 
 COLLECTION = "/OC/CMI/triggers"
@@ -34,12 +34,6 @@ MAX_LINES = 20
 
 FILE = click.Path(path_type=Path)
 Command = TypeVar("Command", bound=Callable[..., None])
-
-
-def _timeout(written: str) -> float:
-    if not (seconds := parse_duration(written)):
-        raise ValueError("should be longer than 0s")
-    return seconds
 
 
 def trigger_options(default_timeout: str) -> Callable[[Command], Command]:
@@ -57,7 +51,7 @@ def trigger_options(default_timeout: str) -> Callable[[Command], Command]:
         click.option("--ca", type=FILE, help="Trust these PEM certificates."),
         click.option(
             "--timeout",
-            type=_timeout,
+            type=positive_duration,
             metavar="DURATION",
             default=default_timeout,
             show_default=True,

@@ -64,6 +64,12 @@ def parse_duration(value: object) -> float:
     return float(sum(_number(number) * _SECONDS[unit] for number, unit in parts))
 
 
+def positive_duration(written: str) -> float:
+    if not (seconds := parse_duration(written)):
+        raise ValueError("should be longer than 0s")
+    return seconds
+
+
 def format_size(size: float) -> str:
     for unit in ("B", "KiB", "MiB", "GiB", "TiB"):
         if size < 1024 or unit == "TiB":

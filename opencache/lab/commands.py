@@ -37,12 +37,6 @@ def duration(written: str) -> float:
     return parse_duration(written)
 
 
-def positive_duration(written: str) -> float:
-    if not (seconds := parse_duration(written)):
-        raise ValueError("should be longer than 0s")
-    return seconds
-
-
 def check_writable(path: Path) -> None:
     """Fail before a long run, not after it. Leaves the file as it was."""
     existed = os.path.lexists(path)

@@ -1,7 +1,6 @@
 """Purges by pattern. No URL is stored, so each is matched against the next request's."""
 
 import asyncio
-import hashlib
 import json
 import time
 from collections.abc import Callable, Collection, Iterable
@@ -10,6 +9,7 @@ from enum import IntEnum
 from functools import cached_property
 
 from opencache.rules.patterns import compile_pattern
+from opencache.store.files import tag_of
 from opencache.store.memory import Store
 
 MAX_BANS = 256
@@ -141,4 +141,4 @@ class BanBook:
 
 
 def _note_of(provider: str) -> str:
-    return f"{_INDEX}.{hashlib.blake2b(provider.encode(), digest_size=8).hexdigest()}"
+    return f"{_INDEX}.{tag_of(provider)}"

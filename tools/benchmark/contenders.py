@@ -37,6 +37,9 @@ class Contender:
     pids: list[int]
     urls: dict[str, str]
 
+    def port(self, kind: str) -> int:
+        return int(self.urls[kind].rpartition(":")[2])
+
 
 def write_settings(
     rig: Rig, capacity: int, providers: int = 4, each: dict[str, Any] | None = None, **more: Any

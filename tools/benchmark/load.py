@@ -74,7 +74,7 @@ async def check_bodies(rig: Rig, cache: Contender, load: Load) -> None:
 
 
 async def check_cipher(rig: Rig, cache: Contender) -> None:
-    port = int(cache.urls["https"].rpartition(":")[2])
+    port = cache.port("https")
     _, writer = await asyncio.open_connection("127.0.0.1", port, ssl=rig.tls)
     cipher = writer.get_extra_info("cipher")[0]
     writer.close()

@@ -60,7 +60,7 @@ async def simultaneous_misses(rig: Rig) -> None:
     async with running_origin("--latency", "2s") as origin:
         config = write_settings(rig, 64 * MIB, each={"p0": {"origin": origin.url("http")}})
         async with node(config) as cache:
-            port = int(cache.urls["http"].rpartition(":")[2])
+            port = cache.port("http")
             crowd = [await asyncio.open_connection("127.0.0.1", port) for _ in range(CROWD)]
             for _, writer in crowd:
                 writer.write(f"GET /a?size={MIB} HTTP/1.1\r\nHost: {host_of(0)}\r\n\r\n".encode())

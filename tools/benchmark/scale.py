@@ -79,7 +79,7 @@ async def _fill(rig: Rig, cache: Contender) -> None:
     """The URLs that load.lua asks for, pipelined on a few connections."""
 
     async def ask_for(numbers: range) -> None:
-        port = int(cache.urls["https"].rpartition(":")[2])
+        port = cache.port("https")
         reader, writer = await asyncio.open_connection("127.0.0.1", port, ssl=rig.tls)
         form = f"GET /{KIB}/%d?fill%d HTTP/1.1\r\nHost: {host_of(0)}\r\n\r\n".encode()
         for start in range(0, len(numbers), 20):
@@ -125,7 +125,7 @@ async def _until(rig: Rig, cache: Contender, condition: Callable[[Any], bool]) -
 
 
 async def _connect(cache: Contender) -> tuple[asyncio.StreamReader, asyncio.StreamWriter]:
-    return await asyncio.open_connection("127.0.0.1", int(cache.urls["http"].rpartition(":")[2]))
+    return await asyncio.open_connection("127.0.0.1", cache.port("http"))
 
 
 @asynccontextmanager

@@ -125,7 +125,7 @@ async def _shake_hands(tls: ssl.SSLContext, cache: Contender) -> tuple[float, fl
 async def open_and_get(
     tls: ssl.SSLContext, cache: Contender, size: int = KIB
 ) -> asyncio.StreamWriter:
-    port, host = int(cache.urls["https"].rpartition(":")[2]), "p0.bench.example"
+    port, host = cache.port("https"), "p0.bench.example"
     reader, writer = await asyncio.open_connection("127.0.0.1", port, ssl=tls, server_hostname=host)
     writer.write(f"GET /{size}/0 HTTP/1.1\r\nHost: {host}\r\n\r\n".encode())
     if not (await reader.readuntil(b"\r\n\r\n")).startswith(b"HTTP/1.1 200"):
