@@ -7,7 +7,9 @@ type and the place in the code are ever written.
 import logging
 import sys
 import threading
+import time
 import traceback
+from collections.abc import Callable
 from pathlib import PurePath
 
 import structlog
@@ -28,20 +30,28 @@ def log_fault(where: str, error: BaseException | None) -> None:
     log.error("fault", where=where, **describe(error))
 
 
-class _WithoutMessages(logging.Handler):
-    """One line a minute from each place, since a client can provoke some of them at will."""
+class SparingLog:
+    """One line a minute of each kind, for what a client or an origin can provoke at will."""
 
+    def __init__(self, timer: Callable[[], float] = time.monotonic) -> None:
+        self._recent: TTLCache[str, bool] = TTLCache(maxsize=256, ttl=60, timer=timer)
+
+    def warning(self, event: str, kind: str = "", **details: object) -> None:
+        if event + kind not in self._recent:
+            self._recent[event + kind] = True
+            log.warning(event, **details)
+
+
+class _WithoutMessages(logging.Handler):
     def __init__(self) -> None:
         super().__init__()
-        self._recent: TTLCache[str, bool] = TTLCache(maxsize=256, ttl=60)
+        self._log = SparingLog()
 
     def emit(self, record: logging.LogRecord) -> None:
         error = record.exc_info[1] if record.exc_info else None
         source = f"{record.filename}:{record.lineno}"
-        if source in self._recent:
-            return
-        self._recent[source] = True
-        log.warning("library warning", library=record.name, source=source, **describe(error))
+        details = {"library": record.name, "source": source, **describe(error)}
+        self._log.warning("library warning", source, **details)
 
 
 def configure_logging() -> None:

@@ -4,7 +4,6 @@ import asyncio
 from collections.abc import Coroutine
 from typing import Any, TypeVar
 
-from opencache.cycles import error_of, release_frames
 from opencache.logs import log_fault
 
 Result = TypeVar("Result")
@@ -30,6 +29,5 @@ class Tasks:
 
     def _ended(self, task: asyncio.Task[Any]) -> None:
         self._running.discard(task)
-        if error := error_of(task):
+        if not task.cancelled() and (error := task.exception()):
             log_fault("background", error)
-            release_frames(error)

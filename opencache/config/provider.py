@@ -108,6 +108,8 @@ class ProviderSettings(Section):
     """The lifetime of responses that state none."""
     ignore_query: Names = ()
     """Query parameters left out of the key and the origin's request. A final `*` is a wildcard."""
+    interim_responses: bool = False
+    """Pass on the origin's 1xx responses. Some HTTP/1.1 clients take a 103 for the answer."""
     origin_host: Authority | None = None
     """The `Host` sent to the origin. Left out: the host that the client asked for."""
     origin_ca: RelativePath | None = None

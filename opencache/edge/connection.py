@@ -11,7 +11,6 @@ from enum import Enum, auto
 from typing import Any, cast
 
 from opencache.config.settings import LimitSettings
-from opencache.cycles import error_of, release_frames
 from opencache.edge.parser import RequestParser
 from opencache.edge.refusal import Refusal
 from opencache.edge.request import Peer, Request
@@ -90,7 +89,6 @@ class Connection(asyncio.Protocol):
         self._waiting.clear()
         if self._task:
             self._task.cancel()
-        self._parser.close()
         self._on_lost(self)
 
     def pause_writing(self) -> None:
@@ -115,7 +113,7 @@ class Connection(asyncio.Protocol):
             )
             if self._task and self._current and self._current.body is broken:
                 self._task.cancel()
-        self._waiting.append(refusal.with_traceback(None))
+        self._waiting.append(refusal)
         self._advance()
 
     def drain(self) -> None:
@@ -204,7 +202,7 @@ class Connection(asyncio.Protocol):
 
     def _on_done(self, task: asyncio.Task[None]) -> None:
         request, self._current, self._task = self._current, None, None
-        if error := error_of(task):
+        if not task.cancelled() and (error := task.exception()):
             self._fail(request, error)
         if self._closing:
             return
@@ -220,7 +218,6 @@ class Connection(asyncio.Protocol):
     def _fail(self, request: Request | None, error: BaseException) -> None:
         if not isinstance(error, Refusal):
             log_fault("request", error)
-        release_frames(error)
         if not (self._responder.started or self._closing):
             refusal = error if isinstance(error, Refusal) else Refusal(500, "the cache failed")
             self._responder.refuse(request, refusal)

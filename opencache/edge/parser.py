@@ -1,13 +1,14 @@
 """Bytes to requests: llhttp, plus the limits and checks that it leaves to us."""
 
 from collections.abc import Callable
+from itertools import filterfalse
 
 import httptools
 
 from opencache.config.settings import LimitSettings
 from opencache.edge.refusal import Refusal
 from opencache.edge.request import Request, RequestBody
-from opencache.rules.fields import Fields, Headers, index, members, without
+from opencache.rules.fields import Fields, Headers, index, is_set_by_proxies, members, without
 from opencache.rules.targets import split_url
 
 # Any of these calls for a closer look. Most requests have none.
@@ -60,10 +61,6 @@ class RequestParser:
                 raise Refusal(400, "the request is malformed") from None
         if self._undigested > self._max_head:
             raise Refusal(431, "the request's head is too large")
-
-    def close(self) -> None:
-        """Break the reference cycles, so that a connection is freed without the collector."""
-        del self._llhttp, self._on_request, self._on_body_read
 
     def on_url(self, piece: bytes) -> None:
         self._target += piece
@@ -140,7 +137,9 @@ class RequestParser:
             raise Refusal(417, "only 100-continue is understood")
         self.body = request.body = self._expect_body(request.version, headers)
         # Dropped on arrival, so that the cache and the origin see the same request.
-        request.fields = without(request.fields, members(headers.get(b"connection", b"").lower()))
+        # A balancer passes on the client's list, which must not remove what the balancer adds.
+        listed = members(headers.get(b"connection", b"").lower())
+        request.fields = without(request.fields, set(filterfalse(is_set_by_proxies, listed)))
         request.headers = index(request.fields)
 
     def _expect_body(self, version: str, headers: Headers) -> RequestBody | None:

@@ -49,6 +49,10 @@ class Responder:
         else:
             self._transport.writelines([head, *body])
 
+    def send_interim(self, request: Request, head: bytes) -> None:
+        if request.version != "1.0" and not self._transport.is_closing():  # RFC 9110 §15.2
+            self._transport.write(head + b"\r\n")
+
     def refuse(self, request: Request | None, refusal: Refusal) -> None:
         head, body = refusal.render()
         if request is None or request.body:

@@ -19,7 +19,7 @@ from opencache.edge.refusal import Refusal
 from opencache.edge.request import Peer, Request
 from opencache.edge.responder import Responder
 from opencache.edge.sni import NameReader
-from opencache.logs import log
+from opencache.logs import SparingLog
 
 ACCEPT_BATCH = 16
 ACCEPT_RETRY_SECONDS = 0.25
@@ -62,7 +62,7 @@ class Edge:
         self._opening: set[asyncio.Task[None]] = set()
         self._emptied = asyncio.Event()
         self._draining = False
-        self._warned_at = float("-inf")
+        self._log = SparingLog(clock.monotonic)
 
     @property
     def connection_count(self) -> int:
@@ -134,9 +134,7 @@ class Edge:
         """Out of descriptors or memory: waiting clients stay in the kernel's queue."""
         self._loop.remove_reader(listener.fileno())
         self._loop.call_later(ACCEPT_RETRY_SECONDS, self._watch, listener)
-        if self._clock.monotonic() - self._warned_at > 60:
-            self._warned_at = self._clock.monotonic()
-            log.warning("cannot accept connections", cause=os.strerror(error.errno or 0))
+        self._log.warning("cannot accept connections", cause=os.strerror(error.errno or 0))
 
     async def _open(self, client: socket.socket, address: str, *, tls: bool, refuse: bool) -> None:
         limits = self.admission.limits

@@ -25,6 +25,7 @@ from opencache.node.listeners import close_listeners, open_listeners
 from opencache.node.providers import Providers
 from opencache.node.report import certificate_statuses, disk_status, provider_status
 from opencache.node.setup import Setup
+from opencache.node.timeline import Timeline
 from opencache.proxy.cache import Cache
 from opencache.proxy.handler import Proxy
 from opencache.proxy.router import Router
@@ -62,7 +63,9 @@ class Node:
             close_listeners(listeners)
             raise
         clock, tasks, eviction = self._clock, self._tasks, self._at_start.storage.eviction
-        self._providers = Providers(self.store, secret, eviction, tasks, clock)
+        self._timeline = Timeline(self.store, clock)
+        await self._timeline.resume()
+        self._providers = Providers(self.store, secret, eviction, clock)
         self._allocating = Allocating(self.store, clock)
         self._proxy = Proxy(Cache(self.store, tasks, clock))
         self._edge = Edge(self._proxy.handle, _admission(self._setup), clock)
@@ -112,9 +115,10 @@ class Node:
         for runner in self._runners:
             await runner.cleanup()
         await self._tasks.cancel()
-        await self._providers.close()
+        self._providers.close()
         if self._disk:
             await self._allocating.save()
+            await self._timeline.save()
             await self._disk.close()
         log.info("stopped")
 
@@ -235,6 +239,7 @@ class Node:
             await self._clock.sleep(TEND_SECONDS)
             await disk.tend()
             await self._allocating.save()
+            await self._timeline.save()
 
 
 def _admission(setup: Setup) -> Admission:

@@ -1,7 +1,6 @@
 """A node as a whole process: signals, the service manager, and the interpreter's own pauses."""
 
 import asyncio
-import gc
 import os
 import resource
 import signal
@@ -15,14 +14,11 @@ from typing import Any
 
 import uvloop
 
+from opencache.collector import collect_regularly, exempt_the_program
 from opencache.logs import configure_logging, log_fault
 from opencache.node.node import Node
 from opencache.tasks import Tasks
 
-COLLECT_SECONDS = 0.25
-SLOW_COLLECTION_SECONDS = 0.002
-# So high that the timer nearly always comes first.
-COLLECT_AFTER_OBJECTS = 25_000
 # How long a worker thread may keep the interpreter from the event loop.
 SWITCH_SECONDS = 0.001
 
@@ -36,6 +32,7 @@ def serve(config: Path) -> None:
         _, hard_limit = resource.getrlimit(resource.RLIMIT_NOFILE)
         resource.setrlimit(resource.RLIMIT_NOFILE, (hard_limit, hard_limit))
     sys.setswitchinterval(SWITCH_SECONDS)
+    exempt_the_program()
     uvloop.run(_run(Node(config)))
 
 
@@ -46,12 +43,10 @@ async def _run(node: Node) -> None:
     loop.add_signal_handler(signal.SIGTERM, stop.set)
     loop.add_signal_handler(signal.SIGINT, stop.set)
     loop.add_signal_handler(signal.SIGHUP, reload.set)
-    gc.collect()
-    gc.freeze()
     await node.start()
     tasks = Tasks()
     tasks.start(_reload_on(reload, node))
-    tasks.start(_keep_collections_short())
+    tasks.start(collect_regularly())
     _notify("READY=1")
     await stop.wait()
     _notify("STOPPING=1")
@@ -74,20 +69,6 @@ async def _reload_on(asked: asyncio.Event, node: Node) -> None:
         _notify(f"RELOADING=1\nMONOTONIC_USEC={time.monotonic_ns() // 1000}")
         await node.reload()
         _notify("READY=1")
-
-
-async def _keep_collections_short() -> None:
-    """A full collection visits every stored entry, unless they are frozen as they pile up.
-
-    Frozen objects are still freed by their reference counts. Only cycles among them are not.
-    """
-    gc.set_threshold(COLLECT_AFTER_OBJECTS)
-    while True:
-        await asyncio.sleep(COLLECT_SECONDS)
-        began = time.thread_time()
-        gc.collect()
-        if time.thread_time() - began > SLOW_COLLECTION_SECONDS:
-            gc.freeze()
 
 
 def _notify(state: str) -> None:

@@ -11,19 +11,15 @@ from opencache.proxy.provider import Provider
 from opencache.store.memory import Store
 from opencache.store.orders import Eviction
 from opencache.store.partition import Partition
-from opencache.tasks import Tasks
 
 
 class Providers:
-    def __init__(
-        self, store: Store, secret: bytes, eviction: Eviction, tasks: Tasks, clock: Clock
-    ) -> None:
+    def __init__(self, store: Store, secret: bytes, eviction: Eviction, clock: Clock) -> None:
         self.current: list[Provider] = []
         self.bans = BanBook(store)
         self._store = store
         self._secret = secret
         self._eviction: Eviction = eviction
-        self._tasks = tasks
         self._clock = clock
         # The current ones, and removed ones whose space is still being freed.
         self._known: dict[str, Provider] = {}
@@ -36,7 +32,7 @@ class Providers:
             for each in setup.settings.providers
         ]
         for removed in before.values():
-            self._tasks.start(removed.origin.close_when_idle())
+            removed.origin.retire()
         names = {provider.name for provider in self.current}
         self._known = {
             name: provider
@@ -47,9 +43,9 @@ class Providers:
         budget.partitions = [provider.partition for provider in self._known.values()]
         budget.resize((removed.partition, 0, 0, 0) for removed in before.values())
 
-    async def close(self) -> None:
+    def close(self) -> None:
         for provider in self.current:
-            await provider.origin.close()
+            provider.origin.retire()
 
     def _configure(
         self, settings: ProviderSettings, setup: Setup, running: Provider | None
@@ -64,7 +60,7 @@ class Providers:
             stats = running.origin.stats if running else OriginStats()
             origin = Origin(settings, setup.trusts.get(name), stats, self._clock)
             if running:
-                self._tasks.start(running.origin.close_when_idle())
+                running.origin.retire()
         signing = settings.signing
         verifier = UrlVerifier(signing, setup.signing_keys[name], self._clock) if signing else None
         self._known[name].configure(settings, origin, verifier)

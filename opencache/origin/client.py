@@ -1,30 +1,28 @@
-"""One provider's pool of connections to its origin."""
+"""Asking one provider's origin."""
 
 import asyncio
 import ssl
-from collections.abc import AsyncIterator, Awaitable, Callable
-from typing import Any
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 
-import aiohttp
-from multidict import CIMultiDict
 from yarl import URL
 
 from opencache.clock import Clock
 from opencache.config.provider import ProviderSettings
-from opencache.cycles import release_frames
+from opencache.logs import SparingLog
+from opencache.origin.connection import OriginConnection
 from opencache.origin.errors import OriginError
-from opencache.origin.response import OriginResponse, WatchedResponse, malformed
+from opencache.origin.framing import Head, ResponseReader
+from opencache.origin.pool import Pool
+from opencache.origin.response import OriginResponse
 from opencache.origin.stats import OriginStats
-from opencache.rules.fields import Fields
+from opencache.origin.upload import Body, Upload
+from opencache.rules.fields import Fields, index, serialise, spelled_plainly
+from opencache.rules.ranges import parse_content_range
 
-# Below the five seconds after which Apache and Node.js close an idle connection.
-IDLE_SECONDS = 4.0
-DNS_SECONDS = 10
-MAX_FIELD_BYTES = 64 * 1024
-MAX_FIELDS = 256
-READ_BUFFER = 256 * 1024
-
-ReadBody = Callable[[], Awaitable[bytes]]
+_IDEMPOTENT = frozenset({b"GET", b"HEAD", b"OPTIONS", b"PUT", b"DELETE"})
+_NEED_NO_LENGTH = frozenset({b"GET", b"HEAD", b"OPTIONS"})
 
 
 class Origin:
@@ -35,156 +33,147 @@ class Origin:
         stats: OriginStats,
         clock: Clock,
     ) -> None:
-        base = URL(settings.origin)
-        self.prefix = base.raw_path.rstrip("/")
-        self._scheme, self._authority = base.scheme, base.raw_authority
-        self._settings = settings
-        self._trust = trust
+        self.prefix = URL(settings.origin).raw_path.rstrip("/").encode()
         self.stats = stats
+        self._settings = settings
         self._clock = clock
-        self._session: aiohttp.ClientSession | None = None
+        self._pool = Pool(settings, trust, stats, clock)
+        self._log = SparingLog(clock.monotonic)
+        own = [(name.encode(), value.encode()) for name, value in settings.origin_headers.items()]
+        self._own_names = frozenset(spelled_plainly(name) for name, _ in own)
+        self._own_fields = serialise(own)
         self._open = 0
-        self._idle = asyncio.Event()
 
     async def request(
-        self, method: str, host: str, target: bytes, fields: Fields, body: ReadBody | None = None
+        self,
+        method: bytes,
+        host: str,
+        target: bytes,
+        fields: Fields,
+        body: Body | None = None,
+        on_interim: Callable[[Head], None] | None = None,
     ) -> OriginResponse:
-        """Raises OriginError. The target and the fields' values must be UTF-8."""
-        settings = self._settings
+        """Raises OriginError."""
+        settings, clock = self._settings, self._clock
         if self._open >= settings.origin_connections + settings.origin_queue:
             raise OriginError(503, "too many requests are waiting for the origin")
-        self._open += 1
         self.stats.requests += 1
-        requested, began = self._clock.time(), self._clock.monotonic()
-        response = None
+        self._open += 1
+        requested = clock.steady()
         try:
-            response = await self._send(method, target, self._headers(host, fields), body)
-            answer = OriginResponse(
-                response,
-                self.stats,
-                requested,
-                self._clock.time(),
-                settings.read_timeout,
-                self._closed,
-            )
+            request_head = self._request_head(method, host, target, fields, body)
+            head, connection, upload = await self._send(method, request_head, body, on_interim)
         except BaseException as error:
-            self.stats.errors += isinstance(error, OriginError)
-            if response:
-                response.close()
-            self._closed()
+            self._open -= 1
+            if isinstance(error, OriginError):
+                self.report(error)
             raise
-        self.stats.observe_latency(self._clock.monotonic() - began)
-        self.stats.errors += answer.status >= 500
-        return answer
+        received = clock.steady()
+        self.stats.observe_latency(received - requested)
+        if b"content-range" in head.headers and _is_unannounced_part(head, fields):
+            head.status, head.status_line = 206, b"HTTP/1.1 206 Partial Content\r\n"
+        if head.status >= 500:
+            self.report(OriginError(502, "the origin answered with an error", str(head.status)))
+        return OriginResponse(
+            head,
+            connection,
+            requested=requested,
+            received=received,
+            calendar=clock.time(),
+            patience=settings.read_timeout,
+            on_failure=self.report,
+            on_close=partial(self._close, connection, upload),
+        )
 
-    async def close_when_idle(self) -> None:
-        try:
-            while self._open:
-                self._idle.clear()
-                await self._idle.wait()
-        finally:
-            await self.close()
+    def report(self, failure: OriginError) -> None:
+        self.stats.errors += 1
+        self._log.warning(
+            "the origin failed",
+            failure.cause,
+            provider=self._settings.name,
+            cause=f"{failure.cause}: {failure.detail}" if failure.detail else failure.cause,
+        )
 
-    async def close(self) -> None:
-        session, self._session = self._session, None
-        if session:
-            await session.close()
+    def retire(self) -> None:
+        """Requests under way finish, and their connections are then closed."""
+        self._pool.retire()
 
-    def _closed(self) -> None:
-        self._open -= 1
-        if not self._open:
-            self._idle.set()
-
-    def _headers(self, host: str, fields: Fields) -> CIMultiDict[str]:
-        headers = CIMultiDict(Host=self._settings.origin_host or host)
-        # aiohttp drops a repeated field whose name is spelled in two ways.
-        spellings: dict[bytes, bytes] = {}
-        for name, value in fields:
-            headers.add(spellings.setdefault(name.lower(), name).decode(), value.decode())
-        headers.update(self._settings.origin_headers)
-        return headers
+    def _request_head(
+        self, method: bytes, host: str, target: bytes, fields: Fields, body: Body | None
+    ) -> bytes:
+        if self._own_names:
+            fields = [field for field in fields if spelled_plainly(field[0]) not in self._own_names]
+        if not body:
+            framing = b"" if method in _NEED_NO_LENGTH else b"Content-Length: 0\r\n"
+        elif body.length is None:
+            framing = b"Transfer-Encoding: chunked\r\nConnection: close\r\n"
+        else:
+            framing = b"Content-Length: %d\r\nConnection: close\r\n" % body.length
+        return b"%b %b%b HTTP/1.1\r\nHost: %b\r\n%b%b%b\r\n" % (
+            method,
+            self.prefix,
+            target,
+            (self._settings.origin_host or host).encode(),
+            serialise(fields),
+            self._own_fields,
+            framing,
+        )
 
     async def _send(
-        self, method: str, target: bytes, headers: CIMultiDict[str], body: ReadBody | None
-    ) -> aiohttp.ClientResponse:
-        # Query and all go in as the path, so that yarl neither splits nor requotes them.
-        path = self.prefix + target.decode()
-        url = URL.build(scheme=self._scheme, authority=self._authority, path=path, encoded=True)
-        session = self._session or self._open_session()
+        self,
+        method: bytes,
+        request_head: bytes,
+        body: Body | None,
+        on_interim: Callable[[Head], None] | None,
+    ) -> tuple[Head, OriginConnection, Upload | None]:
+        """An idle connection may be dead, so only a request that can be repeated risks one."""
+        patience = self._settings.read_timeout
+        needs_new = bool(body) or method not in _IDEMPOTENT
+        connection = None
         try:
-            async with asyncio.timeout(self._settings.read_timeout) as deadline:
-                upload = _Upload(body, deadline, self._settings.read_timeout) if body else None
-                return await session.request(
-                    method,
-                    url,
-                    headers=headers,
-                    allow_redirects=False,
-                    data=upload.chunks() if upload else None,
-                    middlewares=(upload.only_once,) if upload else None,
-                )
-        except (aiohttp.ClientError, OSError) as error:
-            release_frames(error)
-            raise _explain(error) from None
+            async with asyncio.timeout(patience) as deadline:
+                while True:
+                    connection = await self._pool.take(new=needs_new)
+                    reader = ResponseReader(method, on_interim)
+                    # An origin that ignores a body reads it as the next request.
+                    reader.may_reuse = not body
+                    connection.begin(request_head, reader)
+                    upload = Upload(body, connection, deadline, patience) if body else None
+                    head = None
+                    try:
+                        head = await connection.head()
+                    finally:
+                        if upload:
+                            upload.deadline = None
+                        if not head:
+                            self._release(connection, upload)
+                    if head:
+                        return head, connection, upload
+                    needs_new = True
+        except TimeoutError:
+            failure = OriginError(504, "the origin did not answer in time")
+        except OriginError as error:
+            failure = error
+        raise replace(failure, was_sent=connection is not None)
 
-    def _open_session(self) -> aiohttp.ClientSession:
-        self._session = aiohttp.ClientSession(
-            connector=aiohttp.TCPConnector(
-                limit=self._settings.origin_connections,
-                ssl=self._trust or True,
-                keepalive_timeout=IDLE_SECONDS,
-                ttl_dns_cache=DNS_SECONDS,
-                resolver=aiohttp.ThreadedResolver(),
-            ),
-            timeout=aiohttp.ClientTimeout(total=None, sock_connect=self._settings.connect_timeout),
-            response_class=WatchedResponse,
-            cookie_jar=aiohttp.DummyCookieJar(),
-            auto_decompress=False,
-            skip_auto_headers=("Accept", "Accept-Encoding", "User-Agent", "Content-Type"),
-            read_bufsize=READ_BUFFER,
-            max_line_size=MAX_FIELD_BYTES,
-            max_field_size=MAX_FIELD_BYTES,
-            max_headers=MAX_FIELDS,
-        )
-        return self._session
+    def _close(self, connection: OriginConnection, upload: Upload | None) -> None:
+        self._open -= 1
+        self._release(connection, upload)
 
-
-def _explain(error: Exception) -> OriginError:
-    if isinstance(error, TimeoutError):
-        return OriginError(504, "the origin did not answer in time")
-    if isinstance(error, aiohttp.ClientSSLError):
-        return OriginError(502, "the origin's TLS certificate or handshake was refused")
-    if isinstance(error, aiohttp.ClientResponseError):
-        return malformed()
-    return OriginError(502, "the origin cannot be reached")
+    def _release(self, connection: OriginConnection, upload: Upload | None) -> None:
+        if upload:
+            upload.stop()
+        self._pool.give_back(connection)
 
 
-class _Upload:
-    """A client's body on its way. The origin's deadline runs only while the origin is slow."""
-
-    def __init__(self, read: ReadBody, deadline: asyncio.Timeout, patience: float) -> None:
-        self._read = read
-        self._deadline: asyncio.Timeout | None = deadline
-        self._patience = patience
-        self._attempted = False
-
-    async def chunks(self) -> AsyncIterator[bytes]:
-        while True:
-            self._set_deadline(None)
-            chunk = await self._read()
-            self._set_deadline(asyncio.get_running_loop().time() + self._patience)
-            if not chunk:
-                return
-            yield chunk
-
-    async def only_once(self, request: aiohttp.ClientRequest, send: Any) -> aiohttp.ClientResponse:
-        """aiohttp repeats a PUT or DELETE after a disconnect, without the bytes already sent."""
-        if self._attempted:
-            raise OriginError(502, "the origin closed the connection")
-        self._attempted = True
-        response: aiohttp.ClientResponse = await send(request)
-        self._deadline = None
-        return response
-
-    def _set_deadline(self, when: float | None) -> None:
-        if self._deadline and not self._deadline.expired():
-            self._deadline.reschedule(when)
+def _is_unannounced_part(head: Head, request: Fields) -> bool:
+    """Some S3 gateways answer a range with a 200, and only Content-Range gives it away."""
+    if head.status not in (200, 203):
+        return False
+    asked_for_part = b"range" in index(request)
+    if not (extent := parse_content_range(head.headers[b"content-range"])):
+        return asked_for_part
+    first, end, length = extent
+    if (first, end) == (0, length):
+        return asked_for_part
+    return length is None or head.length != length

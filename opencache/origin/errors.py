@@ -1,16 +1,25 @@
 """How a fetch fails. No message here names what was asked for."""
 
+from dataclasses import dataclass, replace
 
+
+@dataclass(eq=False)
 class OriginError(Exception):
     """`status` and `cause` are what the client is told."""
 
-    def __init__(self, status: int, cause: str, *, answered: bool = False) -> None:
-        super().__init__(cause)
-        self.status = status
-        self.cause = cause
-        # The origin is up, though its answer was of no use.
-        self.answered = answered
+    status: int
+    cause: str
+    # More of the cause, for the operator's log alone.
+    detail: str = ""
+    # The origin is up, though its answer was of no use.
+    answered: bool = False
+    # The request went out, so the origin may have acted on it.
+    was_sent: bool = False
 
     def again(self) -> "OriginError":
         """A copy for another waiter: one exception raised in many tasks gathers their frames."""
-        return OriginError(self.status, self.cause, answered=self.answered)
+        return replace(self)
+
+
+def malformed(detail: str) -> OriginError:
+    return OriginError(502, "the origin's response is malformed", detail, answered=True)

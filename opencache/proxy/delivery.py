@@ -2,6 +2,7 @@
 
 from opencache.edge.request import Request
 from opencache.edge.responder import Responder
+from opencache.origin.framing import Head
 from opencache.origin.response import OriginResponse
 from opencache.proxy.body import Body, BytesGone, Source
 from opencache.proxy.cache import Cache
@@ -89,6 +90,11 @@ class Delivery:
             await self._stream(self._head(reply, variant, outcome, led), reply, body)
         return True
 
+    def pass_interim(self, interim: Head) -> None:
+        if self._resource.site.settings.interim_responses:
+            head = interim.status_line + serialise(interim.fields)
+            self._responder.send_interim(self._request, head)
+
     async def relay(self, response: OriginResponse, outcome: bytes) -> None:
         request, responder = self._request, self._responder
         head = response.status_line + serialise(without(response.fields, TRAILED))
@@ -116,7 +122,7 @@ class Delivery:
         self._count()
         if led:
             return b"%b%b%b%b\r\n" % (reply.head, led.personal, variant.trail, outcome)
-        return reply.head + hit_fields(variant, self._cache.clock.time(), outcome or b"hit")
+        return reply.head + hit_fields(variant, self._cache.clock.steady(), outcome or b"hit")
 
     async def _stream(self, head: bytes, reply: Reply, body: Body) -> None:
         responder = self._responder

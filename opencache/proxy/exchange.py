@@ -1,5 +1,7 @@
 """A request that cannot be answered at once: look up, share or lead a fetch, or relay."""
 
+from functools import partial
+
 from opencache.edge.refusal import Refusal
 from opencache.edge.request import Request
 from opencache.edge.responder import Responder
@@ -9,7 +11,7 @@ from opencache.proxy.cache import Cache
 from opencache.proxy.delivery import Delivery
 from opencache.proxy.fetch import SERVER_ERRORS, Fetch
 from opencache.proxy.forward import Forwarder
-from opencache.proxy.methods import SAFE_METHODS, ends_here, forget_changed
+from opencache.proxy.methods import SAFE_METHODS, ask_origin, ask_to_change, ends_here
 from opencache.proxy.provider import Resource
 from opencache.proxy.record import Variant
 from opencache.proxy.reply import requested_ranges
@@ -47,7 +49,7 @@ class Exchange:
         self._resource = resource
         self._request = request
         self._responder = responder
-        self._arrived = cache.clock.time()
+        self._arrived = cache.clock.steady()
         self._delivery = Delivery(cache, forwarder, resource, request, responder)
         self._asked = self._delivery.asked
         self._first_fetched: RangeSpec | None = None
@@ -98,7 +100,7 @@ class Exchange:
         if stored:
             self._vary = stored.vary
             self._cache.store.touch(self._resource.partition, self._resource.key)
-            fresh = is_fresh(stored.freshness, self._cache.clock.time())
+            fresh = is_fresh(stored.freshness, self._cache.clock.steady())
             self._reason = b"request" if fresh else b"stale"
         elif record:
             self._vary = record[0].vary
@@ -106,7 +108,7 @@ class Exchange:
         return stored
 
     def _may_reuse(self, stored: Variant) -> bool:
-        now = self._cache.clock.time()
+        now = self._cache.clock.steady()
         if satisfies(stored.freshness, self._asked, now):
             return True
         if not may_serve_while_revalidating(stored.freshness, self._asked, now):
@@ -165,6 +167,8 @@ class Exchange:
         self._waits_left -= not leads
         stale = fetch.order.stale
         fetch.fill.move(self._delivery, 0)
+        if leads:
+            fetch.on_interim = self._delivery.pass_interim
         if stale:
             self._cache.begin_reading(stale)
         try:
@@ -178,6 +182,8 @@ class Exchange:
                 raise fetch.error.again()
             return await (self._lead(fetch) if leads else self._follow(fetch))
         finally:
+            if leads:
+                fetch.on_interim = None
             fetch.leave(self._delivery)
             if stale:
                 self._cache.end_reading(stale)
@@ -216,7 +222,7 @@ class Exchange:
     async def _serve_despite(self, error: OriginError | None, status: int) -> bool:
         stale = await self._look_up()  # again: it may have been purged meanwhile
         answered = error is None or error.answered
-        now = self._cache.clock.time()
+        now = self._cache.clock.steady()
         if not stale or not may_serve_on_error(
             stale.freshness, self._asked, now, origin_answered=answered
         ):
@@ -234,14 +240,12 @@ class Exchange:
         return await self._relay(NotStored.METHOD)
 
     async def _relay(self, why: NotStored, stale: Variant | None = None) -> None:
-        request, resource, site = self._request, self._resource, self._resource.site
+        request, resource = self._request, self._resource
         fields = self._delivery.fields_for_origin(to_fill=False)
-        upload = request.body.read if request.body else None
+        ask = ask_origin if request.method in SAFE_METHODS else partial(ask_to_change, self._cache)
         went_before, self._delivery.went_to_origin = self._delivery.went_to_origin, True
         try:
-            response = await resource.provider.origin.request(
-                request.method.decode(), site.host, resource.target, fields, upload
-            )
+            response = await ask(resource, request, fields, self._delivery.pass_interim)
         except OriginError as error:
             self._delivery.went_to_origin = went_before or error.status != 503
             if stale and await self._serve_despite(error, 0):
@@ -253,8 +257,6 @@ class Exchange:
                 return
             if stale and status == 200 and not confirms(response.headers, stale.headers):
                 await self._cache.withdraw(resource, stale)  # RFC 9111 §4.3.5
-            if request.method not in SAFE_METHODS and status < 400:
-                await forget_changed(self._cache, resource, response)
             outcome = b"fwd=%b; detail=%b" % (self._reason, why.encode())
             await self._delivery.relay(response, outcome)
         finally:

@@ -1,10 +1,12 @@
 """One GET to the origin, in a task of its own so that any number of clients can share it."""
 
 import asyncio
+from collections.abc import Callable
 from dataclasses import dataclass
 
-from opencache.origin.errors import OriginError
-from opencache.origin.response import OriginResponse, malformed
+from opencache.origin.errors import OriginError, malformed
+from opencache.origin.framing import Head
+from opencache.origin.response import OriginResponse
 from opencache.proxy.cache import Cache
 from opencache.proxy.fill import Fill
 from opencache.proxy.heads import judge_response, judge_update
@@ -57,6 +59,8 @@ class Fetch:
         self.not_stored: NotStored | None = None
         self.is_shareable = False
         self.finish_alone = False
+        # Set by the client whose request this is, for as long as it waits.
+        self.on_interim: Callable[[Head], None] | None = None
         self._cache = cache
         self._resource = resource = order.resource
         self._checked = resource.provider.bans.latest
@@ -99,7 +103,7 @@ class Fetch:
         resource = self._resource
         try:
             response = await resource.provider.origin.request(
-                "GET", resource.site.host, resource.target, self._fields()
+                b"GET", resource.site.host, resource.target, self._fields(), None, self._hint
             )
         except OriginError as error:
             self.error = error.again()
@@ -120,6 +124,10 @@ class Fetch:
         finally:
             response.close()
 
+    def _hint(self, interim: Head) -> None:
+        if self.on_interim:
+            self.on_interim(interim)
+
     def _fields(self) -> Fields:
         order = self.order
         fields = order.fields.copy()
@@ -138,7 +146,7 @@ class Fetch:
             await self._take_update(response)
             return
         if response.status == 206 and not order.range:
-            raise malformed()
+            raise response.failed(malformed("it is a part, and the whole was asked for"))
         extent = _extent(response)
         if order.partial:
             extent = await self._continuing(order.partial, response, extent)
@@ -152,7 +160,7 @@ class Fetch:
         variant, objection, self.personal = judge_response(
             order.headers,
             response,
-            self._resource.provider.settings,
+            self._resource.site.settings,
             length=length,
             slice_size=self._cache.slice_size,
             checked=self._checked,
@@ -211,7 +219,7 @@ class Fetch:
             await cache.withdraw(resource, stale)
             return
         self.variant, self.not_stored, self.personal = judge_update(
-            order.headers, stale, update, resource.provider.settings, checked=self._checked
+            order.headers, stale, update, resource.site.settings, checked=self._checked
         )
         self.is_shareable = not self.not_stored
         if self.not_stored:
@@ -248,7 +256,7 @@ class Fetch:
         is_last = fill.arrived + len(chunk) == fill.end
         overruns = is_last and response.length is None and await response.read()
         if not chunk or overruns or fill.arrived + len(chunk) > fill.end:
-            raise OriginError(502, "the origin's body does not have its stated length")
+            raise response.failed(malformed("its body does not have its stated length"))
         fill.append(chunk)
 
     def _note_cacheability(self, objection: NotStored | None) -> None:
@@ -260,7 +268,7 @@ class Fetch:
             uncacheable[key] = objection
 
     def _close(self, _: object) -> None:
-        self._task = None  # a cancelled task's traceback would lead back here
+        self._task = None
         fetches = self._resource.provider.fetches
         fetches[self._resource.key].remove(self)
         if not fetches[self._resource.key]:

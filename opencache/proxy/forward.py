@@ -5,20 +5,20 @@ import secrets
 from opencache.edge.refusal import Refusal
 from opencache.edge.request import Peer, Request
 from opencache.proxy.provider import Site
-from opencache.rules.fields import HOP_BY_HOP, Fields, members
+from opencache.rules.fields import HOP_BY_HOP, Fields, is_set_by_proxies, members, spelled_plainly
 from opencache.rules.variants import shared_accept_encoding
 
 _NEVER = HOP_BY_HOP | {b"host", b"expect", b"content-length"}
 _EXTENDED = frozenset({b"via", b"cdn-loop", b"x-forwarded-for"})
+# An origin that obeyed these would answer for another URL or client. No proxy is believed on them.
+_MISLEADING = frozenset(b"x-forwarded x-host x-original-host x-original-url x-rewrite-url".split())
 # The cache asks its own questions, and an origin that obeyed these would answer another.
 _NOT_FOR_A_FILL = frozenset(
-    b"range if-range if-none-match if-modified-since accept-encoding x-http-method-override "
-    b"x-http-method x-method-override".split()
+    b"range if-range if-match if-none-match if-modified-since if-unmodified-since accept-encoding "
+    b"x-http-method-override x-http-method x-method-override".split()
 )
-_FORWARDING = frozenset(
-    b"forwarded x-forwarded x-real-ip x-host x-original-host x-original-url x-rewrite-url".split()
-)
-_DROPPED = {False: _NEVER | _EXTENDED, True: _NEVER | _EXTENDED | _NOT_FOR_A_FILL}
+_NOT_FOR_A_RELAY = _NEVER | _EXTENDED | _MISLEADING
+_DROPPED = {False: _NOT_FOR_A_RELAY, True: _NOT_FOR_A_RELAY | _NOT_FOR_A_FILL}
 
 
 class Forwarder:
@@ -32,19 +32,16 @@ class Forwarder:
         passed = headers.get(b"cdn-loop", b"")
         if passed and self._loop_id in (hop.partition(b";")[0].strip() for hop in members(passed)):
             raise Refusal(508, "the request has been through this cache already")
-        _require_utf8(b"\n".join([request.target, *headers.values()]))
 
         dropped = _DROPPED[to_fill]
         fields = []
         for field in request.fields:
-            # To a CGI-style origin, an underscore and a hyphen are the same.
-            name = field[0].lower().replace(b"_", b"-")
-            if name not in dropped and (peer.trusted or not _is_forwarding(name)):
+            name = spelled_plainly(field[0])
+            is_vouched_for = peer.trusted and is_set_by_proxies(field[0].lower())
+            if name not in dropped and (is_vouched_for or not is_set_by_proxies(name)):
                 fields.append(field)
         if to_fill and b"accept-encoding" in headers:
             fields.append((b"Accept-Encoding", shared_accept_encoding(headers[b"accept-encoding"])))
-        if request.body and request.body.length is not None:
-            fields.append((b"Content-Length", b"%d" % request.body.length))
 
         believed = headers if peer.trusted else {}
         if peer.address:
@@ -60,17 +57,5 @@ class Forwarder:
         return fields
 
 
-def _is_forwarding(name: bytes) -> bool:
-    return name in _FORWARDING or name.startswith(b"x-forwarded-")
-
-
 def _extend(earlier: bytes | None, ours: bytes) -> bytes:
     return earlier + b", " + ours if earlier else ours
-
-
-def _require_utf8(text: bytes) -> None:
-    """aiohttp would drop other bytes silently, and the origin would see another request."""
-    try:
-        text.decode()
-    except UnicodeDecodeError:
-        raise Refusal(400, "the request's target or a header value is not UTF-8") from None

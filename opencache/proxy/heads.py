@@ -112,6 +112,7 @@ def _assess(
         expires,
         requested=timing.requested,
         received=timing.received,
+        calendar=timing.calendar,
         default_ttl=settings.default_ttl,
     )
     objection = why_not_storable(

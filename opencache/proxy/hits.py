@@ -30,7 +30,7 @@ class Hits:
         self._peek = cache.store.peek
         self._touch = cache.store.touch
         self._load_at_once = cache.store.load_at_once
-        self._time = cache.clock.time
+        self._now = cache.clock.steady
 
     def answer(
         self, provider: Provider, key: bytes, record: Record, request: Request, responder: Responder
@@ -46,7 +46,7 @@ class Hits:
             return False
 
         freshness, length = variant.freshness, variant.length
-        age = self._time() - freshness.born
+        age = self._now() - freshness.born
         if not (is_plain and length and variant.status == 200 and 0 <= age < freshness.lifetime):
             return self._answer_in_general(provider, key, variant, request, responder)
         seconds, block, trail = int(age), variant.block, variant.trail
@@ -69,7 +69,7 @@ class Hits:
         request: Request,
         responder: Responder,
     ) -> bool:
-        now = self._time()
+        now = self._now()
         if (
             request.method not in (b"GET", b"HEAD")
             or not FOR_THE_ORIGIN.isdisjoint(request.headers)

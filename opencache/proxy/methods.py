@@ -1,12 +1,15 @@
 """What methods other than GET and HEAD ask of a cache."""
 
 import asyncio
+from collections.abc import Callable
 
 from opencache.edge.request import Request
+from opencache.origin.errors import OriginError
+from opencache.origin.framing import Head
 from opencache.origin.response import OriginResponse
 from opencache.proxy.cache import Cache
 from opencache.proxy.provider import Resource, every_resource
-from opencache.rules.fields import parse_seconds, without
+from opencache.rules.fields import Fields, Headers, parse_seconds, without
 from opencache.rules.targets import same_host_target
 
 SAFE_METHODS = frozenset({b"GET", b"HEAD", b"OPTIONS"})
@@ -22,11 +25,65 @@ def ends_here(request: Request) -> bool:
     return not hops
 
 
-async def forget_changed(cache: Cache, resource: Resource, response: OriginResponse) -> None:
-    """After an unsafe method succeeds (RFC 9111 §4.4). It goes on if the client leaves."""
+async def ask_origin(
+    resource: Resource, request: Request, fields: Fields, on_interim: Callable[[Head], None]
+) -> OriginResponse:
+    return await resource.provider.origin.request(
+        request.method, resource.site.host, resource.target, fields, request.body, on_interim
+    )
+
+
+async def ask_to_change(
+    cache: Cache,
+    resource: Resource,
+    request: Request,
+    fields: Fields,
+    on_interim: Callable[[Head], None],
+) -> OriginResponse:
+    """As `ask_origin`, and what the request may have changed is forgotten (RFC 9111 §4.4).
+
+    Once the client has sent all of it, that happens even if the client leaves.
+    """
+
+    async def ask() -> OriginResponse | OriginError:
+        try:
+            response = await ask_origin(resource, request, fields, on_interim)
+        except OriginError as error:
+            if error.was_sent:
+                await _forget(cache, resource, {})
+            return error.again()
+        try:
+            if response.status < 400:
+                await _forget(cache, resource, response.headers)
+        except BaseException:
+            response.close()
+            raise
+        return response
+
+    asking = cache.tasks.start(ask())
+    try:
+        outcome = await asyncio.shield(asking)
+    except asyncio.CancelledError:
+        if request.body and not request.body.complete:
+            asking.cancel()
+        asking.add_done_callback(_close_unread)
+        raise
+    if isinstance(outcome, OriginError):
+        raise outcome.again()
+    return outcome
+
+
+def _close_unread(asking: asyncio.Task[OriginResponse | OriginError]) -> None:
+    if asking.cancelled() or asking.exception():
+        return
+    if isinstance(outcome := asking.result(), OriginResponse):
+        outcome.close()
+
+
+async def _forget(cache: Cache, resource: Resource, response: Headers) -> None:
     host, targets = resource.site.host, {resource.target}
     for name in (b"location", b"content-location"):
-        if reference := response.headers.get(name):
+        if reference := response.get(name):
             targets.add(same_host_target(host, resource.target, reference) or resource.target)
     await asyncio.wait(
         [

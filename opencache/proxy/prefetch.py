@@ -35,7 +35,7 @@ async def _hold(
 ) -> Variant | str:
     site, headers = resource.site, index(fields)
     held = await _whole_variant(cache, resource, fields)
-    if held and held.status < 400 and is_fresh(held.freshness, cache.clock.time()):
+    if held and held.status < 400 and is_fresh(held.freshness, cache.clock.steady()):
         cache.store.touch(resource.partition, resource.key)
         return held
     request = Request(b"GET", resource.target, site.host.encode(), fields, headers, "1.1", True)

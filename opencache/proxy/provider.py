@@ -90,14 +90,15 @@ def _slice_keys(
 
 
 class Site:
-    """One scheme and host of a provider."""
+    """One scheme and host of a provider, under the settings that its keys are made with."""
 
-    __slots__ = ("hasher", "host", "name", "provider", "scheme")
+    __slots__ = ("hasher", "host", "name", "provider", "scheme", "settings")
 
     def __init__(
         self, provider: Provider, scheme: str, host: str, with_cookies: bool | None = None
     ) -> None:
         self.provider = provider
+        self.settings = provider.settings
         self.scheme = scheme
         self.host = host
         # What was stored with its cookies must not be found once that is no longer allowed.

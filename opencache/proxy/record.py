@@ -9,7 +9,8 @@ from opencache.rules.freshness import Freshness
 from opencache.rules.variants import selector
 
 # What CPython spends on a variant beside the bytes of its head and body.
-VARIANT_OVERHEAD = 720
+VARIANT_OVERHEAD = 700
+NAME_OVERHEAD = 56
 
 # These describe the bytes of one message, and are untrue of any other range.
 OF_ONE_EXTENT = frozenset({b"content-range", b"content-md5", b"content-digest"})
@@ -53,6 +54,11 @@ class Variant:
             return False
         return selector(self.vary, request) == self.selector
 
+    def weight(self) -> int:
+        head = len(self.status_line) + len(self.block) + len(self.trail) + len(self.validator)
+        vary = sum(NAME_OVERHEAD + len(name) for name in self.vary) if self.vary else 0
+        return VARIANT_OVERHEAD + head + vary + len(self.body or b"")
+
     def slices(self, first: int, end: int) -> range:
         """The numbers of the slices that hold these bytes."""
         return range(first // self.slice_size, -(-end // self.slice_size))
@@ -70,10 +76,10 @@ class Record(tuple[Variant, ...]):
         return None
 
     def weight(self) -> int:
-        return sum(
-            VARIANT_OVERHEAD + len(each.block) + len(each.trail) + len(each.body or b"")
-            for each in self
-        )
+        return sum(map(Variant.weight, self))
+
+    def parts(self) -> list[object]:
+        return [self, *self, *[variant.freshness for variant in self]]
 
     def pack(self) -> bytes:
         return b"".join([piece for variant in self for piece in _pack(variant)])

@@ -19,6 +19,9 @@ HOP_BY_HOP = frozenset(
 MAX_SECONDS = 2**31  # RFC 9111 §1.2.2
 
 _MEMBER = re.compile(rb'(?:[^,"]|"(?:[^"\\]|\\.)*+"?)++', re.DOTALL)
+_PLAIN_SPELLING = bytes(
+    code if bytes([code]).isalnum() else ord("-") for code in range(256)
+).lower()
 _MONTHS = b"jan feb mar apr may jun jul aug sep oct nov dec".split()
 _TIME = rb"(?P<hour>\d\d):(?P<minute>\d\d):(?P<second>\d\d)"
 _DATES = [
@@ -39,10 +42,20 @@ def index(fields: Iterable[tuple[bytes, bytes]]) -> Headers:
     return headers
 
 
+def spelled_plainly(name: bytes) -> bytes:
+    """To a CGI-style origin `X_User` is `X-User`, and to some so is `X.User`."""
+    return name.translate(_PLAIN_SPELLING)
+
+
 def members(value: bytes) -> list[bytes]:
     """The members of a comma-separated list. Commas inside quotes do not split."""
     pieces = _MEMBER.findall(value) if b'"' in value else value.split(b",")
     return [member for piece in pieces if (member := piece.strip(b" \t"))]
+
+
+def is_set_by_proxies(name: bytes) -> bool:
+    """The fields that a trusted proxy must set itself or remove, by their lower-case names."""
+    return name.startswith(b"x-forwarded-") or name in (b"forwarded", b"x-real-ip")
 
 
 def without(fields: Iterable[tuple[bytes, bytes]], names: Container[bytes]) -> Fields:

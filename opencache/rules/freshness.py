@@ -14,7 +14,7 @@ _ALLOW_AUTHORIZED = frozenset({b"public", b"must-revalidate", b"s-maxage"})  # �
 
 
 class Freshness(NamedTuple):
-    born: float  # when the age was zero, on our clock
+    born: float  # when the age was zero, by the steady clock
     lifetime: float
     may_be_stale: bool
     while_revalidating: int
@@ -36,13 +36,15 @@ def assess(
     *,
     requested: float,
     received: float,
+    calendar: float,
     default_ttl: float | None,
 ) -> Freshness:
+    """`requested` and `received` are by the steady clock. `calendar` is the date at `received`."""
     date = parse_date(response.get(b"date"))
     if date is None:
-        date = int(received)
+        date = int(calendar)
     declared_age = parse_seconds(response.get(b"age", b"").partition(b",")[0].strip()) or 0
-    initial_age = max(int(received) - date, declared_age + received - requested)  # §4.2.3
+    initial_age = max(int(calendar) - date, declared_age + received - requested)  # §4.2.3
 
     lifetime = _stated_lifetime(directives, expires, date)
     stated = lifetime is not None

@@ -4,10 +4,10 @@ import hashlib
 import re
 from functools import lru_cache
 
-from opencache.rules.fields import TOKEN, Headers, members
+from opencache.rules.fields import TOKEN, Headers, members, spelled_plainly
 
-# The node rewrites the last three for each client, so the request does not show their values.
-_UNMATCHABLE = frozenset({b"*", b"forwarded", b"x-forwarded-for", b"x-real-ip"})
+# The node rewrites these for each client, so the request does not show their values.
+_UNMATCHABLE = frozenset({b"forwarded", b"x-forwarded-for", b"x-real-ip"})
 _SHARED_CODINGS = (b"gzip", b"br")
 _REFUSED = re.compile(rb"\s*q\s*=\s*0(\.0*)?\s*")
 
@@ -23,7 +23,10 @@ def vary_names(response: Headers) -> tuple[bytes, ...]:
 
 
 def is_matchable(response: Headers) -> bool:
-    return all(name not in _UNMATCHABLE and TOKEN.fullmatch(name) for name in vary_names(response))
+    return all(
+        name != b"*" and spelled_plainly(name) not in _UNMATCHABLE and TOKEN.fullmatch(name)
+        for name in vary_names(response)
+    )
 
 
 def selector(names: tuple[bytes, ...], request: Headers) -> bytes:
@@ -34,6 +37,10 @@ def selector(names: tuple[bytes, ...], request: Headers) -> bytes:
         b"%b:%b" % (name, _normalise(name, request[name])) if name in request else name
         for name in names
     ]
+    plain_names = set(map(spelled_plainly, names))
+    spellings = [name for name in request if spelled_plainly(name) in plain_names]
+    if not set(names).issuperset(spellings):
+        lines += [b"%b=%b" % (name, request[name]) for name in spellings]
     return hashlib.blake2b(b"\n".join(lines), digest_size=16).digest()
 
 

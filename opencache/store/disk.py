@@ -253,7 +253,7 @@ class DiskStore(Store):
     def _keep_hot(self, key: bytes, value: Value) -> None:
         if self.hot_limit and (weight := weigh(value)) <= self.hot_limit:
             self._drop_hot(key)
-            self._values[key[0]][key] = value
+            self._hold(key, value)
             self._hot.add(key, weight)
             self._hot_bytes += weight
             self._trim_hot_set(BATCH)

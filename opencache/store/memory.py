@@ -1,8 +1,9 @@
 """The store, with every value in memory. `DiskStore` extends it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, Protocol, TypeVar
 
+from opencache.collector import exempt
 from opencache.store.budget import Budget
 from opencache.store.partition import Partition
 
@@ -16,6 +17,9 @@ Loaded = TypeVar("Loaded")
 class Packable(Protocol):
     def weight(self) -> int:
         """The bytes of memory that the value holds."""
+
+    def parts(self) -> Iterable[object]:
+        """The value, and each container in it. None may be part of a reference cycle."""
 
     def pack(self) -> bytes: ...
 
@@ -38,7 +42,7 @@ class Store:
     def __init__(self) -> None:
         self.budget = Budget(0, ghost_of=_ghost_of, on_evict=self._discard)
         # By the key's first byte, so that no table takes long to rebuild.
-        self._values: list[dict[bytes, Any]] = [{} for _ in range(256)]
+        self._values: list[dict[bytes, Any]] = [exempt({}) for _ in range(256)]
 
     @property
     def accepting(self) -> bool:
@@ -101,7 +105,7 @@ class Store:
         """False if the value was not kept. Either way an older value is gone."""
         if not self._charge(partition, key, weigh(value), requests):
             return False
-        self._values[key[0]][key] = value
+        self._hold(key, value)
         return True
 
     def remove(self, partition: Partition, key: bytes) -> None:
@@ -119,6 +123,14 @@ class Store:
 
     async def write_note(self, name: str, content: bytes) -> bool:
         return True
+
+    def _hold(self, key: bytes, value: Value) -> None:
+        shard = self._values[key[0]]
+        shard[key] = value
+        if not isinstance(value, bytes):
+            # Before Python 3.14, a table is tracked again whenever it is given a container.
+            for part in (shard, *value.parts()):
+                exempt(part)
 
     def _charge(self, partition: Partition, key: bytes, size: int, requests: int) -> bool:
         if not partition.order.holds(key):

@@ -6,6 +6,7 @@ from typing import Literal
 
 from cachetools import LRUCache
 
+from opencache.collector import exempt
 from opencache.store.shards import MAX_TABLE, Sharded
 
 Eviction = Literal["lru", "slru"]
@@ -18,7 +19,11 @@ class Lru:
 
     def __init__(self) -> None:
         # Unbounded, because the budget decides when to evict, across all partitions.
-        self._use(LRUCache(sys.maxsize))
+        sizes: LRUCache[Hashable, int] = LRUCache(sys.maxsize)
+        for table in vars(sizes).values():
+            if isinstance(table, dict):
+                exempt(table)
+        self._use(sizes)
         self._adds_to_next_check = MAX_TABLE
 
     def __len__(self) -> int:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import partial
 
+from opencache.collector import exempt
 from opencache.store.orders import Eviction, Lru, SegmentedLru
 from opencache.store.shards import MAX_TABLE, Sharded
 
@@ -39,7 +40,7 @@ class Partition:
         # The excess under which the budget last listed this partition as a borrower.
         self.listed_excess = 0
         self.ghost_limit = 0
-        ghosts: OrderedDict[Hashable, int] = OrderedDict()
+        ghosts: OrderedDict[Hashable, int] = exempt(OrderedDict())
         self._ghosts: OrderedDict[Hashable, int] | Sharded = ghosts
         self._pop_oldest_ghost: Callable[[], tuple[Hashable, int]] = partial(ghosts.popitem, False)
         self._ghost_bytes = 0

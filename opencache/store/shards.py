@@ -8,6 +8,8 @@ import heapq
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, MutableMapping
 
+from opencache.collector import exempt
+
 MAX_TABLE = 80_000
 
 _SHARDS = 251
@@ -24,7 +26,9 @@ class Sharded:
     ) -> None:
         self._older = older
         self._pop_from_older = pop_oldest
-        self._shards: list[OrderedDict[Hashable, int]] = [OrderedDict() for _ in range(_SHARDS)]
+        self._shards: list[OrderedDict[Hashable, int]] = [
+            exempt(OrderedDict()) for _ in range(_SHARDS)
+        ]
         # For each shard, a value no newer than its oldest.
         self._oldest = [(0, number) for number in range(_SHARDS)]
         self._stamp = 0

@@ -3,10 +3,9 @@
 import socket
 import ssl
 
-import aiohttp
 import pytest
 
-from opencache.origin import client as origin_client
+from opencache.origin import names, pool
 from tests.support.client import Cut
 from tests.support.clock import until
 from tests.support.node import AUTHORITY
@@ -69,7 +68,7 @@ async def test_keep_alive_race(node, origin, method, body, status, attempts):
 
 
 async def test_idle_connections_are_closed_by_us_first(start, origin, monkeypatch):
-    monkeypatch.setattr(origin_client, "IDLE_SECONDS", 0.01)
+    monkeypatch.setattr(pool, "IDLE_SECONDS", 0.01)
     node = await start()
     origin.always()
     await node.get()
@@ -77,25 +76,18 @@ async def test_idle_connections_are_closed_by_us_first(start, origin, monkeypatc
     assert (await node.get("/b")).status == 200
 
 
-async def test_a_changed_address_is_picked_up(start, origin, monkeypatch):
+async def test_a_changed_address_is_picked_up(start, origin, clock, monkeypatch):
     moved = await ScriptedOrigin().start(host="127.0.0.2", port=origin.port)
     origin.always(b"old")
     moved.always(b"new")
-    address = ["127.0.0.1"]
-
-    async def resolve(self, host, port=0, family=0):
-        found = {"hostname": host, "host": address[0], "port": port}
-        return [{**found, "family": socket.AF_INET, "proto": 0, "flags": 0}]
-
-    monkeypatch.setattr(aiohttp.ThreadedResolver, "resolve", resolve)
-    monkeypatch.setattr(origin_client, "DNS_SECONDS", 0.05)
+    address, resolve = ["127.0.0.1"], socket.getaddrinfo
+    monkeypatch.setattr(socket, "getaddrinfo", lambda _, *a, **k: resolve(address[0], *a, **k))
     node = await start(provider={"origin": f"http://origin.test:{origin.port}"})
     assert (await node.get()).body == b"old"
     address[0] = "127.0.0.2"
     await origin.stop()
-    while (answer := await node.get("/b")).status == 502:
-        pass
-    assert answer.body == b"new"
+    await clock.advance(names.DNS_SECONDS)
+    assert (await node.get("/b")).body == b"new"
     await moved.stop()
 
 

@@ -106,8 +106,10 @@ async def test_dot_segments_cannot_escape_the_prefix(start, origin, target):
     assert ((await node.get(target)).status, origin.requests) == (400, [])
 
 
-async def test_a_header_that_cannot_be_forwarded_intact_is_refused(node, origin):
-    assert (await node.get(headers=[(b"X-Name", b"caf\xe9")])).status == 400
+async def test_a_value_that_is_not_utf8_passes_intact(node, origin):
+    origin.always()
+    await node.get(headers=[(b"X-Name", b"caf\xe9")])
+    assert (b"X-Name", b"caf\xe9") in origin.requests[0].fields
 
 
 async def test_uploads_stream_with_either_framing(node, origin):

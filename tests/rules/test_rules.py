@@ -32,7 +32,14 @@ def test_arbitrary_header_values_never_raise(request, response, status):
     asked = directives.request_directives(request)
     told, expires = directives.response_directives(response)
     fresh = freshness.assess(
-        status, response, told, expires, requested=1e9, received=1e9 + 1, default_ttl=None
+        status,
+        response,
+        told,
+        expires,
+        requested=1e9,
+        received=1e9 + 1,
+        calendar=1e9,
+        default_ttl=None,
     )
     assert fresh.lifetime >= 0 and fresh.age(1e9 + 1) >= 0
     storable.why_not_storable(

@@ -8,7 +8,11 @@ from opencache.clock import Clock
 class FakeClock(Clock):
     def __init__(self, start=1_800_000_000.0):
         self.now = start
-        self.time = self.monotonic = lambda: self.now
+        # How far the calendar has been set ahead.
+        self.stepped = 0.0
+        self.time = lambda: self.now + self.stepped
+        self.monotonic = lambda: self.now
+        self.steady_offset = 0.0
         self._sleepers = []
 
     async def sleep(self, seconds):

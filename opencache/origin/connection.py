@@ -1,0 +1,167 @@
+"""One connection to an origin, which carries one exchange at a time.
+
+Any byte that is no part of the response being read ends it (RFC 9112 §6.3).
+"""
+
+import asyncio
+import select
+from collections import deque
+from typing import cast
+
+from opencache.origin.errors import OriginError
+from opencache.origin.framing import Head, ResponseReader
+from opencache.origin.stats import OriginStats
+
+READ_BUFFER = 256 * 1024
+# What a piece of the buffer costs beyond its bytes.
+PIECE_OVERHEAD = 64
+
+
+class OriginConnection(asyncio.Protocol):
+    def __init__(self, stats: OriginStats) -> None:
+        # When its last exchange ended, if it has had one.
+        self.idle_since: float | None = None
+        self._stats = stats
+        self._loop = asyncio.get_running_loop()
+        self._reader: ResponseReader | None = None
+        self._pieces: deque[bytes] = deque()
+        self._buffered = 0
+        self._failure: OriginError | None = None
+        self._progress: asyncio.Future[None] | None = None
+        self._writable = asyncio.Event()
+        self._writable.set()
+        self._socket = select.poll()
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._transport = cast(asyncio.Transport, transport)
+        self._socket.register(transport.get_extra_info("socket").fileno(), select.POLLIN)
+
+    def data_received(self, data: bytes) -> None:
+        if not (reader := self._reader):
+            return self.cut()
+        try:
+            body = reader.feed(data)
+        except OriginError as error:
+            return self._fail(error.again())
+        if body:
+            self._pieces.append(body)
+            self._buffered += len(body) + PIECE_OVERHEAD
+            self._stats.body_bytes += len(body)
+        if reader.is_complete:
+            if not reader.may_reuse:
+                self.cut()
+        elif self._buffered >= READ_BUFFER:
+            self._transport.pause_reading()
+        return self._wake()
+
+    def eof_received(self) -> None:
+        """Over TLS, aiofastnet calls this for a close_notify alone, as RFC 9112 §9.8 needs."""
+        if self._reader:
+            self._reader.feed_end()
+        self._ended()
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self._ended()
+
+    def pause_writing(self) -> None:
+        self._writable.clear()
+
+    def resume_writing(self) -> None:
+        self._writable.set()
+
+    @property
+    def is_drained(self) -> bool:
+        """Whether all of the response has been read."""
+        return bool(self._reader and self._reader.is_complete) and not self._pieces
+
+    @property
+    def is_quiet(self) -> bool:
+        """Whether it is open, with nothing in the kernel that the loop has yet to hand us."""
+        return not (self._failure or self._socket.poll(0))
+
+    def begin(self, request_head: bytes, reader: ResponseReader) -> None:
+        self._reader = reader
+        if not self._failure:
+            self._transport.write(request_head)
+
+    async def write(self, pieces: list[bytes]) -> bool:
+        """Send more of the request's body. False if the connection has ended."""
+        if not self._failure:
+            self._transport.writelines(pieces)
+            await self._writable.wait()
+        return not self._failure
+
+    async def head(self) -> Head | None:
+        """None if the origin had given up on this connection while it lay idle.
+
+        Raises OriginError.
+        """
+        reader, was_idle = self._reader, self.idle_since is not None
+        assert reader
+        while not reader.head:
+            if was_idle and self._failure and not reader.has_begun:
+                return None
+            await self._wait()
+        return None if was_idle and reader.head.status == 408 else reader.head
+
+    async def read(self, patience: float) -> bytes:
+        """The next bytes of the body, or none at its end. Raises OriginError."""
+        if not (self._pieces or self.is_drained):
+            silence = self._loop.call_later(patience, self._give_up)
+            try:
+                while not (self._pieces or self.is_drained):
+                    await self._wait()
+            finally:
+                silence.cancel()
+        body = b"".join(self._pieces)
+        self._pieces.clear()
+        if self._buffered >= READ_BUFFER and not self._failure:
+            self._transport.resume_reading()
+        self._buffered = 0
+        return body
+
+    def finish(self) -> bool:
+        """End the exchange. True if the connection is fit for another; if not, it is cut."""
+        reader, self._reader = self._reader, None
+        self._pieces.clear()
+        self._buffered = 0
+        if not (reader and reader.is_complete and reader.may_reuse):
+            self.cut()
+        return not self._failure
+
+    def close(self) -> None:
+        """For an idle connection: TLS sends its close_notify, and does not wait for the reply."""
+        if self.is_quiet:
+            self._transport.close()
+        self.cut()
+
+    def cut(self) -> None:
+        """A graceful end would have TLS read on, to the end of whatever the origin is sending."""
+        self._fail(OriginError(502, "the origin sent bytes that answer no request"))
+
+    def _ended(self) -> None:
+        if self._reader and self._reader.head:
+            self._fail(OriginError(502, "the origin's response was cut short"))
+        else:
+            self._fail(OriginError(502, "the origin closed the connection"))
+
+    def _give_up(self) -> None:
+        self._fail(OriginError(504, "the origin stopped sending"))
+
+    def _fail(self, error: OriginError) -> None:
+        """What has arrived can still be read. Whoever wants more gets the first failure."""
+        if not self._failure:
+            self._failure = error
+            self._transport.abort()
+            self._writable.set()
+            self._wake()
+
+    async def _wait(self) -> None:
+        if self._failure:
+            raise self._failure.again()
+        self._progress = self._loop.create_future()
+        await self._progress
+
+    def _wake(self) -> None:
+        if self._progress and not self._progress.done():
+            self._progress.set_result(None)
