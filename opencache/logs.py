@@ -70,8 +70,14 @@ def configure_logging() -> None:
     logging.basicConfig(level=logging.WARNING, handlers=[_WithoutMessages()], force=True)
     logging.captureWarnings(True)
     sys.excepthook = lambda kind, error, trace: log_fault("main", error)
-    sys.unraisablehook = lambda report: log_fault("finaliser", report.exc_value)
+    sys.unraisablehook = _log_unraisable
     threading.excepthook = lambda report: log_fault("thread", report.exc_value)
+
+
+def _log_unraisable(report: "sys.UnraisableHookArgs") -> None:
+    # This is how `ssl` reports a server name that is not ASCII, which is the client's affair.
+    if not isinstance(report.exc_value, UnicodeDecodeError):
+        log_fault("finaliser", report.exc_value)
 
 
 class _StandardError:

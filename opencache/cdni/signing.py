@@ -6,6 +6,8 @@ import json
 import math
 import re
 from collections.abc import Callable, Sequence
+from contextlib import suppress
+from operator import attrgetter
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,7 +22,7 @@ from opencache.config.provider import SigningSettings
 from opencache.config.text import read_text
 from opencache.edge.refusal import Refusal
 from opencache.errors import UserError
-from opencache.rules.patterns import compile_regex
+from opencache.rules.patterns import MAX_REGEX_MEMORY, compile_regex
 from opencache.rules.targets import has_dot_segments
 
 Keys = list[Key]
@@ -30,7 +32,10 @@ ALGORITHMS = [
     *(f"{family}{bits}" for family in ("ES", "RS", "PS", "HS") for bits in (256, 384, 512)),
     *("EdDSA", "Ed25519", "Ed448"),
 ]
-REMEMBERED_TOKENS = 4096
+# A provider's remembered tokens take no more than this, and each counts for a share of it.
+TOKEN_MEMORY = 64 * 1024 * 1024
+HASH_WEIGHT = 16 * 1024
+REGEX_WEIGHTS = (64 * 1024, MAX_REGEX_MEMORY)
 
 _JOSE_ERRORS = (JoseError, ValueError, TypeError, LookupError, AttributeError, RecursionError)
 _SUB_DELIMITERS = b"!$&'()*+,;="
@@ -45,6 +50,7 @@ class Grant(NamedTuple):
     not_before: float
     expires: float
     covers: Callable[[bytes], bool]
+    weight: int
 
 
 def load_keys(path: Path) -> Keys:
@@ -80,7 +86,7 @@ class UrlVerifier:
         self._keys = keys
         self._audience = settings.audience
         self._clock = clock
-        self._grants: LRUCache[bytes, Grant] = LRUCache(REMEMBERED_TOKENS)
+        self._grants: LRUCache[bytes, Grant] = LRUCache(TOKEN_MEMORY, attrgetter("weight"))
 
     def without_token(self, target: bytes) -> bytes:
         return _cut(found) if (found := self._finder.match(target)) else target
@@ -136,8 +142,8 @@ class UrlVerifier:
         for time in (claims[name] for name in ("exp", "nbf", "iat") if name in claims):
             if type(time) not in (int, float) or not abs(time) < math.inf:
                 raise _forbidden("has a time that is not a number")
-        covers = _container(claims.get("cdniuc"))
-        return Grant(claims.get("nbf", -math.inf), claims.get("exp", math.inf), covers)
+        covers, weight = _container(claims.get("cdniuc"))
+        return Grant(claims.get("nbf", -math.inf), claims.get("exp", math.inf), covers, weight)
 
 
 def _cut(found: re.Match[bytes]) -> bytes:
@@ -148,15 +154,15 @@ def _cut(found: re.Match[bytes]) -> bytes:
     return target[: start - 1] + target[end:]
 
 
-def _container(claim: object) -> Callable[[bytes], bool]:
+def _container(claim: object) -> tuple[Callable[[bytes], bool], int]:
+    """A test of a URL, and the most memory that the test can come to hold."""
     if isinstance(claim, str) and claim.startswith("hash:sha-256;"):
         wanted = claim.partition(";")[2]
-        return lambda url: _base64url(hashlib.sha256(url).digest()) == wanted
-    try:
-        if isinstance(claim, str) and claim.startswith("regex:"):
-            return compile_regex(claim.removeprefix("regex:"))
-    except ValueError:
-        pass
+        return lambda url: _base64url(hashlib.sha256(url).digest()) == wanted, HASH_WEIGHT
+    if isinstance(claim, str) and claim.startswith("regex:"):
+        for weight in REGEX_WEIGHTS:
+            with suppress(ValueError):
+                return compile_regex(claim.removeprefix("regex:"), memory=weight), weight
     raise _forbidden("has no usable cdniuc claim")
 
 

@@ -92,6 +92,8 @@ class LimitSettings(Section):
     """Open client connections; 503 past it."""
     pipelined: PositiveCount = 128
     """Requests waiting on one connection; 429 past it."""
+    unsent: Size = 64 * MIB
+    """Of slices that wait for slow clients. Past it they are sent in pieces, at more CPU."""
     ranges: PositiveCount = 16
     """Ranges in one request; 416 past it."""
     variants: PositiveCount = 16

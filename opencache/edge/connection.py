@@ -11,6 +11,7 @@ from enum import Enum, auto
 from typing import Any, cast
 
 from opencache.config.settings import LimitSettings
+from opencache.edge.holdings import Holdings
 from opencache.edge.parser import RequestParser
 from opencache.edge.refusal import Refusal
 from opencache.edge.request import Peer, Request
@@ -23,6 +24,8 @@ Handler = Callable[[Request, Responder], Coroutine[Any, Any, None] | None]
 LINGER_SECONDS = 2.0
 # A client that has stopped sending may be listening still, or gone. Only a write tells.
 HALF_CLOSED_SECONDS = 0.5
+# A parsed field costs far more than its bytes, so a request with many counts as several.
+FIELDS_PER_PLACE = 32
 
 
 class Phase(Enum):
@@ -41,15 +44,18 @@ class Connection(asyncio.Protocol):
         handler: Handler,
         peer: Peer,
         limits: LimitSettings,
+        holdings: Holdings,
         on_lost: Callable[["Connection"], None],
     ) -> None:
         self.is_lost = False
         self._handler = handler
         self._peer = peer
         self._limits = limits
+        self._holdings = holdings
         self._on_lost = on_lost
         self._parser = RequestParser(limits, self._on_request, self._adjust_reading)
         self._waiting: deque[Request | Refusal] = deque()
+        self._places_taken = 0
         self._current: Request | None = None
         self._task: asyncio.Task[None] | None = None
         self._requests = 0
@@ -62,7 +68,7 @@ class Connection(asyncio.Protocol):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
-        self._responder = Responder(self._transport, self._peer)
+        self._responder = Responder(self._transport, self._peer, self._holdings)
 
     def data_received(self, data: bytes) -> None:
         if not self._listening:
@@ -89,6 +95,7 @@ class Connection(asyncio.Protocol):
         self._waiting.clear()
         if self._task:
             self._task.cancel()
+        self._responder.let_go()
         self._on_lost(self)
 
     def pause_writing(self) -> None:
@@ -143,7 +150,7 @@ class Connection(asyncio.Protocol):
                 self.abort()
 
     def _state(self) -> tuple[Phase, object]:
-        if unsent := self._transport.get_write_buffer_size():
+        if unsent := self._responder.unsent():
             return Phase.CLIENT, (unsent, self._responder.written)
         if self._closing:
             return Phase.CLOSE, None
@@ -175,7 +182,8 @@ class Connection(asyncio.Protocol):
             return
         if not (self._task or self._waiting or self._responder.paused):
             self._begin(request)
-        elif len(self._waiting) < self._limits.pipelined:
+        elif self._places_taken < self._limits.pipelined:
+            self._places_taken += _places_for(request)
             self._waiting.append(request)
         else:
             raise Refusal(429, "too many requests are pipelined on this connection")
@@ -229,6 +237,7 @@ class Connection(asyncio.Protocol):
                 self._responder.refuse(None, item)
                 self._close()
             else:
+                self._places_taken -= _places_for(item)
                 self._begin(item)
         if self._half_closed and not (self._task or self._waiting):
             self._close()
@@ -266,3 +275,7 @@ class Connection(asyncio.Protocol):
         else:
             loop = asyncio.get_running_loop()
             loop.call_later(HALF_CLOSED_SECONDS, self._watch_half_closed, written)
+
+
+def _places_for(request: Request) -> int:
+    return 1 + len(request.fields) // FIELDS_PER_PLACE

@@ -59,7 +59,7 @@ class RequestParser:
                 raise error.__context__ or error from None
             except httptools.HttpParserError:
                 raise Refusal(400, "the request is malformed") from None
-        if self._undigested > self._max_head:
+        if self._undigested > self._max_head or len(self._fields) > self._max_fields:
             raise Refusal(431, "the request's head is too large")
 
     def on_url(self, piece: bytes) -> None:

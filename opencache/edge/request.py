@@ -1,7 +1,6 @@
 """A client's request, as the parser found it."""
 
 import asyncio
-from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -25,17 +24,16 @@ class RequestBody:
         self.complete = False
         self.received = 0
         self._on_read = on_read
-        self._chunks: deque[bytes] = deque()
-        self._buffered = 0
+        # One buffer, since a list of one-byte chunks would cost forty times their bytes.
+        self._buffer = bytearray()
         self._arrived = asyncio.Event()
 
     @property
     def is_full(self) -> bool:
-        return self._buffered > MAX_BUFFERED_BODY
+        return len(self._buffer) > MAX_BUFFERED_BODY
 
     def feed(self, chunk: bytes) -> None:
-        self._chunks.append(chunk)
-        self._buffered += len(chunk)
+        self._buffer += chunk
         self.received += len(chunk)
         self._arrived.set()
 
@@ -45,12 +43,11 @@ class RequestBody:
 
     async def read(self) -> bytes:
         """The next bytes, or none at the end. If the body breaks, the reader is cancelled."""
-        while not self._chunks and not self.complete:
+        while not self._buffer and not self.complete:
             self._arrived.clear()
             await self._arrived.wait()
-        chunk = b"".join(self._chunks)
-        self._chunks.clear()
-        self._buffered = 0
+        chunk = bytes(self._buffer)
+        self._buffer.clear()
         self._on_read()
         return chunk
 

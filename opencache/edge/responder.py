@@ -1,11 +1,14 @@
 """Writing responses on one connection, one at a time: framing and back-pressure."""
 
 import asyncio
+import fcntl
 import socket
 import struct
+import sys
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 
+from opencache.edge.holdings import Holdings
 from opencache.edge.refusal import Refusal
 from opencache.edge.request import Peer, Request
 
@@ -15,24 +18,33 @@ Piece = bytes | memoryview
 JOIN_LIMIT = 8 * 1024
 # A client that reads as fast as we write must not keep the loop to itself.
 YIELD_EVERY = 2 * 1024 * 1024
+# Each connection may hold a piece of this size. A larger one counts in the holdings.
+OWN_PIECE = 128 * 1024
+
+_SIOCOUTQNSD = 0x894B
 
 
 class Responder:
     """A head is a status line and fields, without the blank line that closes it.
 
-    Answer with `send`, or with `start`, any number of `write`s and `finish`.
+    Answer with `send`, or with `start`, any number of `write`s or `offer`s, and `finish`.
     """
 
-    def __init__(self, transport: asyncio.Transport, peer: Peer) -> None:
+    def __init__(self, transport: asyncio.Transport, peer: Peer, holdings: Holdings) -> None:
         self.peer = peer
         # Whether the connection ends with this response.
         self.last = False
         self.started = False
         self.paused = False
         self.written = 0
+        self._yielded_at = 0
         # Applied to this response's head.
         self.rewrite: Callable[[bytes], bytes] | None = None
+        self.holdings = holdings
+        self._held = 0
         self._transport = transport
+        # Paused while anything at all is unsent, since the last byte of a slice holds all of it.
+        transport.set_write_buffer_limits(0)
         self._unsent_head = b""
         self._chunked = False
         self._ends_by_closing = False
@@ -48,6 +60,8 @@ class Responder:
             self._transport.write(head + body[0])
         else:
             self._transport.writelines([head, *body])
+            if self.paused:
+                self._hold(body)
 
     def send_interim(self, request: Request, head: bytes) -> None:
         if request.version != "1.0" and not self._transport.is_closing():  # RFC 9110 §15.2
@@ -74,12 +88,30 @@ class Responder:
         asyncio.get_running_loop().call_soon(self._flush_head)
 
     async def write(self, piece: Piece) -> None:
-        self._put([b"%x\r\n" % len(piece), piece, b"\r\n"] if self._chunked else [piece])
-        before, self.written = self.written, self.written + len(piece)
+        self._put_body(piece)
+        await self.drained()
+
+    def offer(self, piece: Piece) -> int:
+        """Send as much as need not stay in memory past the limit, and say how much that was.
+
+        The caller drops the piece, waits until `drained`, and finds the rest again.
+        """
+        size = _kept_alive_by(piece)
+        if size <= OWN_PIECE or self.holdings.has_room(size):
+            self._put_body(piece)
+            return len(piece)
+        taken = 0
+        while taken < len(piece) and not self.paused:
+            self._put_body(copy := bytes(piece[taken : taken + OWN_PIECE]))
+            taken += len(copy)
+        return taken
+
+    async def drained(self) -> None:
         if self.paused:
             self._drained = asyncio.get_running_loop().create_future()
             await self._drained
-        elif before // YIELD_EVERY != self.written // YIELD_EVERY or self._transport.is_closing():
+        elif self.written - self._yielded_at >= YIELD_EVERY or self._transport.is_closing():
+            self._yielded_at = self.written
             await asyncio.sleep(0)
 
     def finish(self) -> None:
@@ -100,10 +132,33 @@ class Responder:
                 )
         self._transport.abort()
 
+    def unsent(self) -> int:
+        """The bytes that wait for the client, here and in the megabytes that the kernel holds."""
+        in_kernel = bytearray(4)
+        with suppress(OSError, ValueError):
+            fcntl.ioctl(self._transport.get_extra_info("socket"), _SIOCOUTQNSD, in_kernel)
+        return self._transport.get_write_buffer_size() + int.from_bytes(in_kernel, sys.byteorder)
+
+    def let_go(self) -> None:
+        self.holdings.held -= self._held
+        self._held = 0
+
     def resume(self) -> None:
         self.paused = False
+        self.let_go()
         if self._drained and not self._drained.done():
             self._drained.set_result(None)
+
+    def _hold(self, pieces: Sequence[Piece]) -> None:
+        size = sum(size for size in map(_kept_alive_by, pieces) if size > OWN_PIECE)
+        self._held += size
+        self.holdings.held += size
+
+    def _put_body(self, piece: Piece) -> None:
+        self._put([b"%x\r\n" % len(piece), piece, b"\r\n"] if self._chunked else [piece])
+        self.written += len(piece)
+        if self.paused:
+            self._hold([piece])
 
     def _close_head(self, request: Request, head: bytes) -> bytes:
         if self.rewrite:
@@ -124,3 +179,7 @@ class Responder:
     def _flush_head(self) -> None:
         if self._unsent_head:
             self._put([])
+
+
+def _kept_alive_by(piece: Piece) -> int:
+    return memoryview(piece.obj).nbytes if isinstance(piece, memoryview) else len(piece)

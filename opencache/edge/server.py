@@ -15,6 +15,7 @@ import aiofastnet
 from opencache.clock import Clock
 from opencache.config.settings import LimitSettings
 from opencache.edge.connection import Connection, Handler
+from opencache.edge.holdings import Holdings
 from opencache.edge.refusal import Refusal
 from opencache.edge.request import Peer, Request
 from opencache.edge.responder import Responder
@@ -52,7 +53,8 @@ class Edge:
     """It accepts for itself: the certificate must be chosen before the transport exists."""
 
     def __init__(self, handler: Handler, admission: Admission, clock: Clock) -> None:
-        self.admission = admission
+        self._admission = admission
+        self._holdings = Holdings(admission.limits.unsent)
         self._handler = handler
         self._clock = clock
         self._loop = asyncio.get_running_loop()
@@ -67,6 +69,10 @@ class Edge:
     @property
     def connection_count(self) -> int:
         return len(self._connections) + len(self._opening)
+
+    def admit(self, admission: Admission) -> None:
+        self._admission = admission
+        self._holdings.limit = admission.limits.unsent
 
     def listen(self, listener: socket.socket, *, tls: bool) -> None:
         self._listeners[listener] = tls
@@ -120,7 +126,7 @@ class Edge:
             except OSError as error:
                 self._rest(listener, error)
                 return
-            excess = self.connection_count - self.admission.limits.connections
+            excess = self.connection_count - self._admission.limits.connections
             if excess >= REFUSAL_MARGIN:
                 client.close()
                 continue
@@ -137,14 +143,14 @@ class Edge:
         self._log.warning("cannot accept connections", cause=os.strerror(error.errno or 0))
 
     async def _open(self, client: socket.socket, address: str, *, tls: bool, refuse: bool) -> None:
-        limits = self.admission.limits
+        limits = self._admission.limits
         client.setblocking(False)
         try:
             async with asyncio.timeout(limits.handshake_timeout if tls else None):
                 name, options = await self._prepare_tls(client) if tls else (None, {})
                 peer = Peer(address, name, self._is_trusted(address))
                 handler = _refuse_excess if refuse else self._handler
-                connection = Connection(handler, peer, limits, self._forget)
+                connection = Connection(handler, peer, limits, self._holdings, self._forget)
                 await aiofastnet.connect_accepted_socket(
                     self._loop, lambda: connection, client, **options
                 )
@@ -160,7 +166,7 @@ class Edge:
         """On failure this closes the socket. Afterwards that is the transport's job."""
         try:
             name = await self._names.read(client)
-            if not (context := self.admission.context_for(name)):
+            if not (context := self._admission.context_for(name)):
                 raise ConnectionError("no certificate is configured")
         except BaseException:
             client.close()
@@ -168,7 +174,7 @@ class Edge:
         has_room = self.connection_count <= LARGE_BUFFERS
         return name, {
             "ssl": context,
-            "ssl_handshake_timeout": self.admission.limits.handshake_timeout,
+            "ssl_handshake_timeout": self._admission.limits.handshake_timeout,
             # It covers sending what is still queued, which `check_deadline` watches better.
             "ssl_shutdown_timeout": 86_400.0,
             "ssl_incoming_bio_size": TLS_RECORD,
@@ -176,7 +182,7 @@ class Edge:
         }
 
     def _is_trusted(self, address: str) -> bool:
-        networks = self.admission.trusted_proxies
+        networks = self._admission.trusted_proxies
         return bool(networks) and any(ipaddress.ip_address(address) in net for net in networks)
 
     def _forget(self, connection: Connection) -> None:

@@ -6,11 +6,13 @@ then starts with the right certificate.
 """
 
 import asyncio
+import select
 import socket
 import ssl
 from contextlib import suppress
 
 MAX_HELLO_BYTES = 32 * 1024
+EARLY_WAKE_SECONDS = 0.02
 
 
 class NameReader:
@@ -29,7 +31,11 @@ class NameReader:
             except BlockingIOError:
                 continue
             if len(hello) <= seen:
-                raise ConnectionError("the ClientHello ended early or is too large")
+                if len(hello) in (0, MAX_HELLO_BYTES) or _has_hung_up(client):
+                    raise ConnectionError("the ClientHello ended early or is too large")
+                # When tiny segments fill its buffer, Linux wakes a reader before the mark.
+                await asyncio.sleep(EARLY_WAKE_SECONDS)
+                continue
             if (name := self._parse(hello)) is not None:
                 if seen:
                     client.setsockopt(socket.SOL_SOCKET, socket.SO_RCVLOWAT, 1)
@@ -53,6 +59,12 @@ class NameReader:
     def _note_name(self, _: object, name: str | None, context: object) -> int:
         self._name = name and name.lower().removesuffix(".")
         return ssl.ALERT_DESCRIPTION_INTERNAL_ERROR  # that is all we came for
+
+
+def _has_hung_up(client: socket.socket) -> bool:
+    watch = select.poll()
+    watch.register(client, getattr(select, "POLLRDHUP", select.POLLHUP))
+    return bool(watch.poll(0))
 
 
 async def _readable(client: socket.socket) -> None:

@@ -11,6 +11,7 @@ from pathlib import Path
 from aiohttp import web
 
 from opencache.admin.app import Admin
+from opencache.admin.doorway import Doorway
 from opencache.admin.runner import DiscreetRunner
 from opencache.admin.status import NodeStatus, ReloadStatus
 from opencache.cdni.app import Control
@@ -49,6 +50,7 @@ class Node:
         self._at_start = self._setup.settings
         self._started = self._clock.time()
         self._tasks = Tasks()
+        self._doorways = Tasks()
         self._runners: list[web.AppRunner] = []
         self._allocator_task: asyncio.Task[None] | None = None
         self._reloading = asyncio.Lock()
@@ -112,6 +114,7 @@ class Node:
         self._admin.draining = True
         log.info("draining", connections=self._edge.connection_count)
         await self._edge.drain(self._setup.settings.limits.drain_timeout)
+        await self._doorways.cancel()
         for runner in self._runners:
             await runner.cleanup()
         await self._tasks.cancel()
@@ -167,7 +170,7 @@ class Node:
         proxy.cache.configure(settings)
         proxy.router = Router(providers, redirection.host if redirection else None)
         proxy.redirected = Redirection(redirection, proxy).handle if redirection else None
-        self._edge.admission = _admission(setup)
+        self._edge.admit(_admission(setup))
         self._admin.token = setup.admin_token
         self._control.configure(
             settings.model_copy(update={"listen": self._at_start.listen}), providers, setup.tokens
@@ -213,8 +216,10 @@ class Node:
         runner = DiscreetRunner(app, access_log=None, shutdown_timeout=1, keepalive_timeout=75)
         await runner.setup()
         self._runners.append(runner)
+        assert runner.server
+        doorway = Doorway(runner.server, tls)
         for listener in sockets:
-            await web.SockSite(runner, listener, ssl_context=tls).start()
+            self._doorways.start(doorway.admit_from(listener))
 
     def _control_context(self) -> ssl.SSLContext | None:
         """One that hands each handshake to the certificate in force."""

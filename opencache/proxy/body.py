@@ -12,7 +12,7 @@ from opencache.rules.ranges import Span
 
 # How many slices are checked ahead, and so the most that one range fetch asks for.
 LOOK_AHEAD = 256
-# So many slices that could not be fetched again are read before the head is sent.
+# So many slices that could not be fetched again are checked before the head is sent.
 PRELOAD = 8
 
 
@@ -102,7 +102,8 @@ class Body:
         numbers = variant.slices(first, end)
         for number in numbers[: 1 if variant.validator else PRELOAD]:
             if content := await self._read_slice(number):
-                self._preloaded[number] = content
+                if number == numbers[0]:
+                    self._preloaded[number] = content
             elif number == numbers[0]:
                 await self._find_fetch(first, end)
                 return

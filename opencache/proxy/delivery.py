@@ -131,11 +131,13 @@ class Delivery:
             if reply.dividers:
                 await responder.write(reply.dividers[place])
             while position < end and (piece := await body.read(position, end)):
-                position += len(piece)
-                self._count_bytes(len(piece), is_own=body.is_own)
+                sent = responder.offer(piece)
+                del piece
+                position += sent
+                self._count_bytes(sent, is_own=body.is_own)
                 if self.allowance and body.is_from_store:
-                    self.allowance.stored += len(piece)
-                await responder.write(piece)
+                    self.allowance.stored += sent
+                await responder.drained()
         if reply.dividers:
             await responder.write(reply.dividers[-1])
         responder.finish()

@@ -99,7 +99,7 @@ class Hits:
         pieces: list[Piece] | None
         if (body := variant.body) is not None:
             pieces = [body if end - first == len(body) else memoryview(body)[first:end]]
-        elif (pieces := self._slices(provider, key, variant, first, end)) is None:
+        elif (pieces := self._slices(provider, key, variant, first, end, responder)) is None:
             return False
         responder.send(request, head, pieces)
         self._touch(provider.partition, key)
@@ -109,12 +109,19 @@ class Hits:
         return True
 
     def _slices(
-        self, provider: Provider, key: bytes, variant: Variant, first: int, end: int
+        self,
+        provider: Provider,
+        key: bytes,
+        variant: Variant,
+        first: int,
+        end: int,
+        responder: Responder,
     ) -> list[Piece] | None:
-        if end - first > MAX_AT_ONCE:
+        partition, size = provider.partition, variant.slice_size
+        whole_slices = end + -end % size - (first - first % size)
+        if end - first > MAX_AT_ONCE or not responder.holdings.has_room(whole_slices):
             return None
         pieces: list[Piece] = []
-        partition, size = provider.partition, variant.slice_size
         while first < end:
             number, offset = divmod(first, size)
             slice_key, secret = provider.slice_keys(key, variant, number)

@@ -1,11 +1,10 @@
 """`Cache-Control`, and the `CDN-Cache-Control` that replaces it for us."""
 
 from collections.abc import Mapping
-from functools import lru_cache
 
 import http_sf
 
-from opencache.rules.fields import Headers, members
+from opencache.rules.fields import Headers, members, remembered
 
 # By lower-case name. A directive with no argument has an empty one.
 Directives = Mapping[bytes, bytes]
@@ -13,7 +12,7 @@ Directives = Mapping[bytes, bytes]
 _COUNTED = {"max-age", "s-maxage", "stale-while-revalidate", "stale-if-error"}
 
 
-@lru_cache(maxsize=128)
+@remembered
 def parse_directives(value: bytes) -> Directives:
     """The first of a repeated directive wins (RFC 9111 §4.2.1)."""
     directives: dict[bytes, bytes] = {}

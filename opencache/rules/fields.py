@@ -2,15 +2,18 @@
 
 import calendar
 import re
-from collections.abc import Container, Iterable
+from collections.abc import Callable, Container, Iterable
 from email.utils import formatdate
 from functools import lru_cache
+from typing import TypeVar
 
 # In order, with names as they were spelled.
 Fields = list[tuple[bytes, bytes]]
 # By lower-case name, with repeated lines joined by commas.
 Headers = dict[bytes, bytes]
+Parsed = TypeVar("Parsed")
 
+MAX_REMEMBERED_VALUE = 256
 TOKEN = re.compile(rb"[!#$%&'*+.^_`|~0-9A-Za-z-]+")
 HOP_BY_HOP = frozenset(
     b"connection keep-alive proxy-connection proxy-authenticate proxy-authentication-info "
@@ -32,6 +35,12 @@ _DATES = [
         rb"[a-z]{3} (?P<month>[a-z]{3}) (?P<day>[ \d]\d) %b (?P<year>\d{4})" % _TIME,
     )
 ]
+
+
+def remembered(parse: Callable[[bytes], Parsed]) -> Callable[[bytes], Parsed]:
+    """Keep the results for the short values that recur. A long one would be kept at great cost."""
+    recall = lru_cache(maxsize=256)(parse)
+    return lambda value: (recall if len(value) <= MAX_REMEMBERED_VALUE else parse)(value)
 
 
 def index(fields: Iterable[tuple[bytes, bytes]]) -> Headers:
@@ -84,13 +93,17 @@ def parse_seconds(value: bytes | None) -> int | None:
     return MAX_SECONDS if len(digits) > 10 else min(int(digits or b"0"), MAX_SECONDS)
 
 
-@lru_cache(maxsize=256)
 def parse_date(value: bytes | None) -> int | None:
+    return _parse_date(value) if value else None
+
+
+@remembered
+def _parse_date(value: bytes) -> int | None:
     """Unix time from the three forms of RFC 9110 §5.6.7.
 
     `email.utils` is too forgiving here: an invalid `Expires` must mean expired.
     """
-    text = (value or b"").lower()
+    text = value.lower()
     for form in _DATES:
         if (match := form.fullmatch(text)) and match["month"] in _MONTHS:
             year, day, hour, minute, second = map(

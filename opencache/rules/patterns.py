@@ -5,6 +5,8 @@ from collections.abc import Callable
 
 import re2
 
+MAX_REGEX_MEMORY = 1024 * 1024
+
 _PCHAR = r"(?:%[0-9A-Fa-f]{2}|[^/?%])"
 _PIECE = re.compile(r"\$.?|.", re.DOTALL)
 # Hosts are compared as the router spells them: no port, no final dot, lower case.
@@ -13,14 +15,19 @@ _SCHEME_AND_HOST = re.compile(
 )
 
 
-def compile_regex(expression: str, *, case_sensitive: bool = True) -> Callable[[bytes], bool]:
-    """A test for whole-string matches. Raises ValueError for a bad expression."""
+def compile_regex(
+    expression: str, *, case_sensitive: bool = True, memory: int = MAX_REGEX_MEMORY
+) -> Callable[[bytes], bool]:
+    """A test for whole-string matches, which may grow to take `memory` bytes as it is used.
+
+    Raises ValueError for a bad expression, or one that needs more.
+    """
     options = re2.Options()
     options.log_errors = False  # it would print the expression
     options.never_capture = True
     options.case_sensitive = case_sensitive
     options.encoding = re2.Options.Encoding.LATIN1
-    options.max_mem = 1 << 20
+    options.max_mem = memory
     try:
         compiled = re2.compile(expression.encode(), options)
     except re2.error:

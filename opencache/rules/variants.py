@@ -2,9 +2,8 @@
 
 import hashlib
 import re
-from functools import lru_cache
 
-from opencache.rules.fields import TOKEN, Headers, members, spelled_plainly
+from opencache.rules.fields import TOKEN, Headers, members, remembered, spelled_plainly
 
 # The node rewrites these for each client, so the request does not show their values.
 _UNMATCHABLE = frozenset({b"forwarded", b"x-forwarded-for", b"x-real-ip"})
@@ -53,7 +52,7 @@ def _normalise(name: bytes, value: bytes) -> bytes:
     return value
 
 
-@lru_cache(maxsize=128)
+@remembered
 def shared_accept_encoding(offered: bytes) -> bytes:
     """Only the codings that nearly all clients take, so that browsers share one entry.
 

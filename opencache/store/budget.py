@@ -105,6 +105,13 @@ class Budget:
         partition.used -= size
         self.used -= size
 
+    def evict_from_largest(self, holding: Callable[[Partition], int], count: int) -> None:
+        """Free what is not bytes of the capacity. Who holds most for their share makes way."""
+        if holders := [each for each in self.partitions if each.order]:
+            victim = max(holders, key=lambda each: holding(each) / (each.share + 1))
+            for _ in range(min(count, len(victim.order))):
+                self._evict(victim)
+
     def free_for(self, partition: Partition) -> int:
         """How much the partition can take without any eviction."""
         return max(0, min(self.capacity - self.used, partition.ceiling - partition.used))

@@ -23,6 +23,7 @@ from opencache.store.memory import KEY_SIZE, Loaded, Store, Value, weigh
 from opencache.store.orders import Lru
 from opencache.store.pagecache import PageCache
 from opencache.store.partition import Partition
+from opencache.store.room import Room, Usage, measure_free
 from opencache.store.sealing import SEAL_OVERHEAD, derive, seal, unseal
 from opencache.store.workers import Workers
 
@@ -34,6 +35,8 @@ MAX_QUEUED_BYTES = 64 * 1024 * 1024
 MAX_REMEMBERED_KEYS = 100_000
 DISK_TIMEOUT = 10.0
 BATCH = 2000
+EVICTION_BATCH = 16
+MAX_EVICTIONS = 64
 
 
 class DiskStore(Store):
@@ -52,6 +55,8 @@ class DiskStore(Store):
         self._hot_bytes = 0
         self._unwritten: dict[bytes, Value] = {}
         self._queued_bytes = 0
+        self._room = Room(clock)
+        self._file_count = 0
         # For each key being read: a token per read, dropped if the value changes meanwhile.
         self._reads: dict[bytes, set[object]] = {}
         self._used_lately: dict[bytes, Partition] = {}
@@ -147,9 +152,14 @@ class DiskStore(Store):
             self.remove(partition, key)
             return False
         content = value if isinstance(value, bytes) else value.pack()
-        replaces = partition.order.holds(key)
-        if not self._charge(partition, key, self._disk_use(len(content) + SEAL_OVERHEAD), requests):
+        size = self._disk_use(len(content) + SEAL_OVERHEAD)
+        if not self._make_room_on_disk(size):
+            self.remove(partition, key)
             return False
+        replaces = partition.order.holds(key)
+        if not self._charge(partition, key, size, requests):
+            return False
+        self._file_count += not replaces
         self._forget(key)
         self._keep_hot(key, value)
         self._unwritten[key] = value
@@ -209,6 +219,8 @@ class DiskStore(Store):
                 if self.holds(partition, key):
                     self.budget.restore(partition, key, self._disk_use(listing.sizes[row]))
             await asyncio.sleep(0)
+        self._file_count = sum(len(partition.order) for partition in partitions)
+        self._measure_room()
         self._removed_early = None
         self.budget.resize(())
 
@@ -223,6 +235,8 @@ class DiskStore(Store):
                 break
         for _ in range(min(len(self._undeleted), BATCH)):
             self._delete(self._undeleted.pop())
+        if not self.loading:
+            self._measure_room()
 
     async def close(self) -> None:
         await self.tend()
@@ -270,6 +284,24 @@ class DiskStore(Store):
             self._hot_bytes -= weight
         return self._hot_bytes > self.hot_limit
 
+    def _measure_room(self) -> None:
+        # The writer measures in its turn, when the disk holds just what the index does now.
+        ours = Usage(self._file_count, self.budget.used)
+        job = partial(measure_free, self._folder.path)
+        self._writer.submit(job, lambda free, _: self._room.learn(ours, free) if free else None)
+
+    def _make_room_on_disk(self, size: int) -> bool:
+        for _ in range(MAX_EVICTIONS):
+            # A few at a time where there are many, since finding a victim visits each partition.
+            count = min(EVICTION_BATCH, 1 + self._file_count // 1000)
+            if self._room.lacks_files(self._file_count + 1):
+                self.budget.evict_from_largest(lambda partition: len(partition.order), count)
+            elif self._room.lacks_bytes(self.budget.used + size):
+                self.budget.evict_from_largest(lambda partition: partition.used, count)
+            else:
+                return True
+        return False
+
     def _disk_use(self, file_size: int) -> int:
         return file_size + -file_size % self._folder.block_size + NAME_BYTES
 
@@ -282,6 +314,7 @@ class DiskStore(Store):
     def _discard(self, partition: Partition, key: bytes) -> None:
         if self._removed_early is not None:
             self._removed_early.add(key)
+        self._file_count -= 1
         self._forget(key)
         self._delete(self._files.path_of(partition.name, key))
 
@@ -312,6 +345,8 @@ class DiskStore(Store):
             del self._unwritten[key]
             if error:
                 self.remove(partition, key)
+        if error:
+            self._measure_room()  # another program may have filled the disk
 
     async def _write_through(self, job: Callable[[], None]) -> bool:
         try:

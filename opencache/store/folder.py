@@ -6,6 +6,8 @@ Every refusal leaves the folder as it was.
 import fcntl
 import json
 import os
+import tempfile
+from contextlib import suppress
 from pathlib import Path
 
 from opencache.errors import UserError
@@ -15,6 +17,7 @@ from opencache.store.sealing import derive
 FORMAT = 1
 MARKER = "opencache.json"
 SECRET_SIZE = 32
+USUAL_BLOCK = 4096
 
 
 class Folder:
@@ -32,7 +35,7 @@ class Folder:
             for note in ("bans*", "allocation", "clock"):
                 for unfinished in path.glob(note + TEMPORARY):
                     unfinished.unlink()
-            self.block_size = os.statvfs(path).f_frsize
+            self.block_size = _block_size(path)
         except OSError as error:
             self.close()
             name = str(error.filename or path).removesuffix(TEMPORARY)
@@ -98,6 +101,17 @@ class Folder:
         if len(secret) != SECRET_SIZE:
             raise UserError(f"the secret {self._secret_file} should hold 64 hexadecimal digits")
         return secret
+
+
+def _block_size(path: Path) -> int:
+    """What a small file takes. ZFS and NFS report their largest transfer as the block."""
+    reported, taken = os.statvfs(path).f_frsize, 0
+    if reported > USUAL_BLOCK:
+        with suppress(OSError), tempfile.TemporaryFile(dir=path / SHARDS[0], buffering=0) as probe:
+            probe.write(os.urandom(USUAL_BLOCK))
+            os.fsync(probe.fileno())
+            taken = os.fstat(probe.fileno()).st_blocks * 512
+    return min(reported, max(USUAL_BLOCK, taken))
 
 
 def _check_of(secret: bytes) -> str:

@@ -22,7 +22,11 @@ _UNSUPPORTED = frozenset({errno.ENOSYS, errno.EINVAL, errno.EOPNOTSUPP, errno.EP
 
 class PageCache:
     def __init__(self) -> None:
-        self._works = sys.platform == "linux" and platform.machine() in ("x86_64", "aarch64")
+        self._works = (
+            sys.platform == "linux"
+            and platform.machine() in ("x86_64", "aarch64")
+            and hasattr(os, "RWF_NOWAIT")  # not in a Python built against an old C library
+        )
         if self._works:
             self._buffer = memoryview(mmap.mmap(-1, BUFFER_SIZE))
             # struct open_how. Python has no binding for openat2.
