@@ -21,6 +21,7 @@ from opencache.edge.request import Peer, Request
 from opencache.edge.responder import Responder
 from opencache.edge.sni import NameReader
 from opencache.logs import SparingLog
+from opencache.timerless import timerless_loop
 
 ACCEPT_BATCH = 16
 ACCEPT_RETRY_SECONDS = 0.25
@@ -58,6 +59,7 @@ class Edge:
         self._handler = handler
         self._clock = clock
         self._loop = asyncio.get_running_loop()
+        self._transport_loop = timerless_loop()
         self._names = NameReader()
         self._listeners: dict[socket.socket, bool] = {}
         self._connections: set[Connection] = set()
@@ -152,7 +154,7 @@ class Edge:
                 handler = _refuse_excess if refuse else self._handler
                 connection = Connection(handler, peer, limits, self._holdings, self._forget)
                 await aiofastnet.connect_accepted_socket(
-                    self._loop, lambda: connection, client, **options
+                    self._transport_loop, lambda: connection, client, **options
                 )
         except OSError:
             return  # a failed handshake is the client's affair
@@ -174,9 +176,6 @@ class Edge:
         has_room = self.connection_count <= LARGE_BUFFERS
         return name, {
             "ssl": context,
-            "ssl_handshake_timeout": self._admission.limits.handshake_timeout,
-            # It covers sending what is still queued, which `check_deadline` watches better.
-            "ssl_shutdown_timeout": 86_400.0,
             "ssl_incoming_bio_size": TLS_RECORD,
             "ssl_outgoing_bio_size": LARGE_BUFFER if has_room else SMALL_BUFFER,
         }

@@ -5,7 +5,7 @@ import contextlib
 import json
 import sys
 from collections import deque
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -16,6 +16,7 @@ START_TIMEOUT = 60.0
 STOP_TIMEOUT = 5.0
 KEPT_LINES = 1000
 STUB_READY = "origin stub listening on "
+_LAUNCHER = ("-m", "opencache")
 
 Listeners = dict[str, list[Address]]
 
@@ -32,14 +33,16 @@ class Child:
         return f"{'https' if kind == 'https' else 'http'}://{self.addresses[kind][0]}"
 
 
-def running_node(config: Path) -> contextlib.AbstractAsyncContextManager[Child]:
-    """A node that is listening on entry and gone on exit."""
-    return _running(["serve", "--config", str(config)], _node_listeners)
+def running_node(
+    config: Path, launcher: Sequence[str] = _LAUNCHER
+) -> contextlib.AbstractAsyncContextManager[Child]:
+    """A node that is listening on entry and gone on exit. `launcher` is what Python runs."""
+    return _running(launcher, ["serve", "--config", str(config)], _node_listeners)
 
 
 def running_origin(*flags: str) -> contextlib.AbstractAsyncContextManager[Child]:
     """An origin stub on a free loopback port, listening on entry and gone on exit."""
-    return _running(["origin", "--listen", "127.0.0.1:0", *flags], _stub_listeners)
+    return _running(_LAUNCHER, ["origin", "--listen", "127.0.0.1:0", *flags], _stub_listeners)
 
 
 def _node_listeners(line: str) -> Listeners:
@@ -61,11 +64,11 @@ def _stub_listeners(line: str) -> Listeners:
 
 @contextlib.asynccontextmanager
 async def _running(
-    arguments: list[str], listeners_in: Callable[[str], Listeners]
+    launcher: Sequence[str], arguments: list[str], listeners_in: Callable[[str], Listeners]
 ) -> AsyncIterator[Child]:
     # -P: a folder named opencache in the working directory must not shadow this package.
     process = await asyncio.create_subprocess_exec(
-        *(sys.executable, "-P", "-m", "opencache", *arguments),
+        *(sys.executable, "-P", *launcher, *arguments),
         stdin=asyncio.subprocess.DEVNULL,
         stdout=asyncio.subprocess.PIPE,
         stderr=asyncio.subprocess.STDOUT,

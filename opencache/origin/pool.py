@@ -16,6 +16,7 @@ from opencache.origin.connection import OriginConnection
 from opencache.origin.errors import OriginError
 from opencache.origin.names import Addresses
 from opencache.origin.stats import OriginStats
+from opencache.timerless import timerless_loop
 
 # Below the five seconds after which Apache and Node.js close an idle connection.
 IDLE_SECONDS = 4.0
@@ -40,6 +41,7 @@ class Pool:
         self._settings = settings
         self._stats = stats
         self._loop = asyncio.get_running_loop()
+        self._transport_loop = timerless_loop()
         self._places = asyncio.Semaphore(settings.origin_connections)
         self._taken = 0
         # The longest idle first.
@@ -107,7 +109,7 @@ class Pool:
                     addresses, happy_eyeballs_delay=NEXT_ADDRESS_SECONDS
                 )
                 await aiofastnet.create_connection(
-                    self._loop,
+                    self._transport_loop,
                     lambda: connection,
                     sock=opened,
                     ssl=self._trust,
