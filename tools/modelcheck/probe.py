@@ -1,0 +1,75 @@
+"""`opencache`, which also prints the memory that it holds on SIGUSR1.
+
+With `--without` first, one of its defences is taken out, to show that the check notices.
+"""
+
+import asyncio
+import ctypes
+import gc
+import json
+import signal
+import sys
+from typing import Any
+
+from opencache.cli import main
+from opencache.node import process
+
+DEFENCES = ("clean-connections", "collection")
+# What the interpreter's own allocator spends on an object, on average.
+OBJECT_BYTES = 64
+
+
+class _MallocInfo(ctypes.Structure):
+    _fields_ = tuple((f"field{number}", ctypes.c_size_t) for number in range(10))
+
+
+def _report_memory(*_: object) -> None:
+    """Bytes in use. The resident size would count what is free and not yet given back."""
+    from opencache.proxy.provider import _slice_keys
+
+    _slice_keys.cache_clear()  # it is bounded, and takes minutes to fill
+    mallinfo = ctypes.CDLL(None).mallinfo2
+    mallinfo.restype = _MallocInfo
+    heap = mallinfo()
+    mapped, allocated = heap.field4, heap.field7
+    held = mapped + allocated + sys.getallocatedblocks() * OBJECT_BYTES
+    print(json.dumps({"memory": held}), flush=True)
+
+
+def _keep_stray_bytes() -> None:
+    from opencache.origin.connection import OriginConnection
+
+    taught: Any = OriginConnection
+    receive, begin = taught.data_received, taught.begin
+
+    def receive_or_keep(connection: Any, data: bytes) -> None:
+        if connection._reader and not connection._reader.is_complete:
+            receive(connection, data)
+        else:
+            connection.kept = data
+
+    def begin_with_kept(connection: Any, *arguments: object) -> None:
+        begin(connection, *arguments)
+        if kept := vars(connection).pop("kept", None):
+            connection.idle_since = None
+            receive(connection, kept)
+
+    taught.data_received, taught.begin = receive_or_keep, begin_with_kept
+
+
+async def _freeze_regularly() -> None:
+    while True:
+        await asyncio.sleep(0.25)
+        gc.collect()
+        gc.freeze()
+
+
+if __name__ == "__main__":
+    signal.signal(signal.SIGUSR1, _report_memory)
+    if sys.argv[1] == "--without":
+        if sys.argv[2] == "clean-connections":
+            _keep_stray_bytes()
+        else:
+            vars(process)["collect_regularly"] = _freeze_regularly
+        del sys.argv[1:3]
+    main()
