@@ -1,10 +1,16 @@
 import pytest
 import uvloop
+from hypothesis import HealthCheck, settings
 from structlog.testing import capture_logs
 
 from tests.support.clock import FakeClock
-from tests.support.node import RunningNode, write_settings
+from tests.support.node import RunningNode, serving_as, write_settings
 from tests.support.origin import ScriptedOrigin
+
+UNHURRIED = {"deadline": None, "database": None, "suppress_health_check": list(HealthCheck)}
+settings.register_profile("long", max_examples=5000, derandomize=False, **UNHURRIED)
+settings.register_profile("quick", max_examples=300, derandomize=True, **UNHURRIED)
+settings.load_profile("quick")
 
 
 def pytest_asyncio_loop_factories():
@@ -17,10 +23,18 @@ def clock():
 
 
 @pytest.fixture
-async def origin():
-    running = await ScriptedOrigin().start()
+async def origin(request):
+    """It speaks TLS in turn if the test uses `either_scheme`, and always if it is marked so."""
+    scheme = "either_scheme" in request.fixturenames and request.getfixturevalue("either_scheme")
+    is_secure = scheme == "https" or request.node.get_closest_marker("https_origin")
+    running = await ScriptedOrigin().start(serving_as("127.0.0.1") if is_secure else None)
     yield running
     await running.stop()
+
+
+@pytest.fixture(params=["http", "https"])
+def either_scheme(request):
+    return request.param
 
 
 @pytest.fixture

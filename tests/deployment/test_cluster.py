@@ -1,14 +1,19 @@
-"""Three real nodes behind the shipped HAProxy file."""
+"""Real nodes behind the shipped HAProxy file."""
 
 import asyncio
+import ssl
 
 import aiohttp
+import pytest
 from click.testing import CliRunner
 
 from opencache.cli import main
+from opencache.config.addresses import Address
 from opencache.lab.tally import is_hit
+from tests.support.node import Caller
 from tests.support.programs import require
 from tools.cluster import running_cluster, token_file, zipf_load
+from tools.haproxy import running_haproxy
 
 
 async def hits(base, paths):
@@ -55,3 +60,29 @@ async def test_a_node_stops_unnoticed_and_a_purge_reaches_the_rest(tmp_path):
         for node in up:
             assert await hits(node.url("http"), paths) == [False, False, True]
         assert "films" not in cluster.balancer.log.read_text()
+
+
+@pytest.mark.parametrize(
+    "field",
+    [
+        *[(name, "/other") for name in ("X-Original-URL", "X-Rewrite-URL", "X_Original_URL")],
+        *[(name, "other") for name in ("X-Host", "X_Forwarded_Host", "X_Real_IP", "X-Forwarded")],
+        ("Connection", "x-forwarded-proto, x-forwarded-for"),
+    ],
+    ids=lambda field: field[0],
+)
+async def test_behind_haproxy_a_client_has_no_more_say_than_at_a_lone_node(
+    start, origin, tmp_path, field
+):
+    origin.always(headers={})
+    node = await start(trusted_proxies=["127.0.0.1"])
+    ports = [(node.addresses["http"][0].port, node.addresses["admin"][0].port)]
+    async with running_haproxy(require("haproxy"), tmp_path, ["films.example"], ports) as balancer:
+        front = Caller({"https": [Address("127.0.0.1", balancer.https_port)]})
+        tls = ssl.create_default_context(cafile=balancer.ca)
+        client = await front.connect("https", sni="films.example", tls=tls)
+        await client.ask().response()
+        await client.ask(headers=[field]).response()
+        client.close()
+    plain, meddled = origin.requests
+    assert meddled.headers == plain.headers

@@ -4,12 +4,13 @@ import asyncio
 import random
 import socket
 from contextlib import suppress
+from unittest import mock
 
 import pytest
 
 from tests.support.client import Cut, request_bytes
 from tests.support.clock import until
-from tests.support.node import certificate_for
+from tests.support.node import certificate_for, hello_for
 from tests.support.origin import content
 
 GET = b"GET /a HTTP/1.1\r\nHost: films.example\r\n"
@@ -208,3 +209,47 @@ async def test_a_client_hello_in_pieces_finds_its_certificate(start, origin, tmp
     async with await asyncio.start_server(drip, "127.0.0.1", family=socket.AF_INET) as relay:
         node.addresses["https"] = [type(node.addresses["http"][0])(*relay.sockets[0].getsockname())]
         assert (await node.get(sni="films.example")).body == body
+
+
+async def test_a_hello_survives_a_kernel_that_wakes_its_reader_early(start, tmp_path):
+    node = await start(provider={"tls": certificate_for(tmp_path, "films.example")})
+    client, hello = await node.connect("https"), hello_for("films.example")
+    # With the mark ignored, the reader is woken for bytes that it has seen.
+    set_option, marks = socket.socket.setsockopt, []
+
+    def ignore_marks(opened, level, option, value):
+        if option == socket.SO_RCVLOWAT:
+            return marks.append(value)
+        return set_option(opened, level, option, value)
+
+    with mock.patch.object(socket.socket, "setsockopt", ignore_marks):
+        for end in range(50, len(hello), 200):
+            client.send(hello[max(0, end - 200) : end])
+            await until(lambda end=end: end + 1 in marks, seconds=5)
+        assert await client.send(hello[end:]).reader.read(1) == b"\x16"
+
+
+async def test_a_slow_and_steady_reader_is_not_dropped(node, origin, clock):
+    origin.always(body := content(30_000_000))
+    address, loop = node.addresses["http"][0], asyncio.get_running_loop()
+    with socket.socket() as client:
+        client.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 32_768)
+        client.setblocking(False)
+        await loop.sock_connect(client, (address.host, address.port))
+        await loop.sock_sendall(client, request_bytes(headers={"Connection": "close"}))
+        received = bytearray()
+        for taken in range(1, 9):
+            while len(received) < taken * 100_000:
+                received += await loop.sock_recv(client, 16_384)
+            await pass_time(clock, 25)
+        while piece := await loop.sock_recv(client, 2**20):
+            received += piece
+    assert received.endswith(body)
+
+
+async def test_pipelined_requests_with_many_fields_count_as_several(start, origin):
+    node = await start(limits={"pipelined": 8})
+    heavy = request_bytes(headers={f"X-{number}": "1" for number in range(150)})
+    origin.always()
+    client = (await node.connect()).send(heavy * 4)
+    assert [(await client.response()).status for _ in range(4)] == [200, 200, 200, 429]

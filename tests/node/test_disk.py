@@ -6,6 +6,7 @@ import os
 import shutil
 import threading
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
@@ -303,3 +304,69 @@ async def test_the_secret_can_be_kept_elsewhere(restart, tmp_path):
     await restart({"secret_file": "node.secret"})
     assert (tmp_path / "node.secret").stat().st_mode & 0o777 == 0o600
     assert not (tmp_path / "store" / "secret").exists()
+
+
+@pytest.mark.parametrize("step", [-3600, 3600])
+async def test_a_step_of_the_calendar_changes_no_age_over_a_restart(restart, origin, clock, step):
+    origin.always()
+    before = await restart()
+    await before.get()
+    await before.stop()
+    clock.stepped = clock.steady_offset = step  # a new process starts from the calendar
+    node = await restart()
+    await clock.advance(20)
+    assert (await node.get()).headers.get("age") == "20"
+
+
+async def test_disk_hits_need_no_rwf_nowait(restart, origin, monkeypatch):
+    monkeypatch.delattr(os, "RWF_NOWAIT", raising=False)
+    origin.answer = File(MOVIE)
+    node = await restart({"memory": 0})
+    await node.get()
+    await node.quiet()
+    hit = await node.get()
+    assert (hit.status, hit.body, len(origin.requests)) == (200, MOVIE, 1)
+
+
+def report_file_system(monkeypatch, figures):
+    """`figures` gives the fields of statvfs to replace."""
+    real = os.statvfs
+
+    def statvfs(path):
+        status = real(path)
+        fields = {name: getattr(status, name) for name in dir(status) if name.startswith("f_")}
+        return SimpleNamespace(**fields | figures())
+
+    monkeypatch.setattr(os, "statvfs", statvfs)
+
+
+async def test_out_of_inodes_the_oldest_entries_make_way(
+    restart, origin, tmp_path, monkeypatch, logs
+):
+    def write_if_there_is_an_inode(*arguments, write=files.Files.write):
+        if len(entries(tmp_path)) >= 50:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        write(*arguments)
+
+    monkeypatch.setattr(files.Files, "write", write_if_there_is_an_inode)
+    report_file_system(
+        monkeypatch, lambda: {"f_files": 50, "f_favail": 50 - len(entries(tmp_path))}
+    )
+    origin.always()
+    node = await restart()
+    for number in range(80):
+        await node.get(f"/{number}")
+    await node.quiet()
+    assert (await node.get("/79")).outcome == "hit"
+    warnings = [line["cause"] for line in logs if line["event"].startswith("evicting")]
+    assert warnings == ["the file system is out of inodes"]
+
+
+async def test_a_file_is_charged_what_it_takes_whatever_the_block_is_said_to_be(
+    restart, origin, monkeypatch
+):
+    report_file_system(monkeypatch, lambda: {"f_frsize": 128 * 1024})
+    origin.always()
+    node = await restart()
+    await node.get()
+    assert 0 < node.totals().used_bytes <= 8192

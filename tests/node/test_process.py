@@ -7,29 +7,15 @@ import signal
 import socket
 import ssl
 import sys
-from contextlib import asynccontextmanager, suppress
+from contextlib import suppress
 
-from opencache.lab.processes import running_node
 from tests.support.client import Cut
 from tests.support.clock import until
-from tests.support.node import TRIGGERS, Caller, certificate_for, url, write_settings
+from tests.support.node import TRIGGERS, certificate_for, hello_for, url, write_settings
 from tests.support.origin import FRESH, File
+from tests.support.process import events, serving
 
 MARK = "zqxmarkerzqx"
-
-
-@asynccontextmanager
-async def serving(folder, origin, **settings):
-    async with running_node(write_settings(folder, origin.url, **settings)) as child:
-        caller = Caller(child.addresses)
-        try:
-            yield child, caller
-        finally:
-            caller.hang_up()
-
-
-def events(child):
-    return [json.loads(line)["event"] for line in child.output]
 
 
 async def test_sighup_reloads_and_sigterm_drains_and_exits_0(tmp_path, origin, monkeypatch):
@@ -65,6 +51,17 @@ async def test_running_out_of_descriptors_is_survived(tmp_path, origin):
             client.close()
         assert (await caller.get()).outcome == "hit"
     assert "fault" not in events(child)
+
+
+async def test_a_server_name_that_is_not_ascii_is_not_logged(tmp_path, origin):
+    tls = certificate_for(tmp_path, "films.example")
+    async with serving(tmp_path, origin, provider={"tls": tls}) as (child, caller):
+        client = await caller.connect("https")
+        await client.send(hello_for("films.example").replace(b"films", b"f\xedlms")).reader.read(1)
+        client.close()
+        child.process.terminate()
+        await until(lambda: "stopped" in events(child))
+    assert events(child) == ["ready", "draining", "stopped"]
 
 
 async def test_a_marker_in_requests_reaches_no_log_metric_reply_or_file(tmp_path, origin):

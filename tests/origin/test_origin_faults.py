@@ -1,14 +1,14 @@
 """Origins that are down, slow, broken or behind TLS."""
 
 import socket
-import ssl
+import threading
 
 import pytest
 
 from opencache.origin import names, pool
 from tests.support.client import Cut
 from tests.support.clock import until
-from tests.support.node import AUTHORITY
+from tests.support.node import AUTHORITY, serving_as
 from tests.support.origin import ScriptedOrigin, content
 
 
@@ -16,6 +16,17 @@ async def test_an_unreachable_origin_gives_502(node, origin):
     await origin.stop()
     assert (await node.get()).status == 502
     assert (node.totals().misses, node.totals().origin.errors) == (1, 1)
+
+
+async def test_a_failing_origin_is_logged_once_a_minute_with_its_cause(start, origin, clock, logs):
+    plain_port = origin.url.replace("http", "https")
+    node = await start(provider={"origin": plain_port})
+    for seconds in (0, 30, 31):
+        await clock.advance(seconds)
+        assert (await node.get("/secret")).status == 502
+    lines = [line for line in logs if line["event"] == "the origin failed"]
+    assert [line["provider"] for line in lines] == ["films", "films"]
+    assert "secret" not in str(lines) and lines[0]["cause"].startswith("the origin")
 
 
 async def test_a_silent_origin_gives_504(start):
@@ -91,6 +102,43 @@ async def test_a_changed_address_is_picked_up(start, origin, clock, monkeypatch)
     await moved.stop()
 
 
+async def test_silent_name_servers_delay_no_other_provider(start, origin, monkeypatch):
+    resolve, asked, released = socket.getaddrinfo, [], threading.Event()
+
+    def look_up(name, *arguments, **options):
+        if name.startswith("silent"):
+            asked.append(name)
+            released.wait()
+        return resolve("127.0.0.1", *arguments, **options)
+
+    monkeypatch.setattr(socket, "getaddrinfo", look_up)
+    silent = [f"silent{number}" for number in range(40)]
+    names = [*silent, "films"]
+    origin.always()
+    node = await start(
+        providers={name: {"origin": f"http://{name}.test:{origin.port}"} for name in names}
+    )
+    try:
+        for name in silent * 2:
+            await node.ask(host=f"{name}.example")
+        await node.readers(80)
+        assert (await node.get()).status == 200
+        await until(lambda: len(asked) == 40)
+    finally:
+        released.set()
+
+
+async def test_an_https_origin_is_verified_by_its_name(start, tmp_path):
+    secure = await ScriptedOrigin().start(serving_as("localhost"))
+    secure.always()
+    AUTHORITY.cert_pem.write_to_path(tmp_path / "ca.pem")
+    node = await start(
+        provider={"origin": f"https://localhost:{secure.port}", "origin_ca": "ca.pem"}
+    )
+    assert (await node.get()).status == 200
+    await secure.stop()
+
+
 @pytest.mark.parametrize(
     "raw",
     [
@@ -100,6 +148,8 @@ async def test_a_changed_address_is_picked_up(start, origin, clock, monkeypatch)
         b"HTTP/1.1 200 OK\r\nContent-Length: -1\r\n\r\n",
         b"HTTP/1.1 200 OK\r\nX: a\x01b\r\nContent-Length: 0\r\n\r\n",
         b"HTTP/1.1 200 OK\r\nX: " + b"a" * 70_000 + b"\r\nContent-Length: 0\r\n\r\n",
+        b"HTTP/1.1 200 OK\r\n" + b"Cache-Control: %b\r\n" % (b"a," * 20_000) * 100 + b"\r\n",
+        b"HTTP/1.1 103 Again\r\n\r\n" * 5000 + b"HTTP/1.1 204 At last\r\n\r\n",
         b"HTTP/1.1 101 Switching\r\nUpgrade: x\r\nConnection: upgrade\r\n\r\n",
     ],
     ids=lambda raw: str(raw[:50]),
@@ -109,14 +159,31 @@ async def test_a_malformed_response_gives_502(node, origin, raw):
     assert (await node.get()).status == 502
 
 
-async def test_interim_responses_and_long_fields_are_survived(node, origin):
-    def answer(asked):
-        asked.send(b"HTTP/1.1 103 Early Hints\r\nLink: </s.css>\r\n\r\n")
-        asked.respond(b"page", {"X-Long": "a" * 20_000})
+async def test_a_long_field_is_passed_on(node, origin):
+    origin.always(headers={"X-Long": "a" * 20_000})
+    assert len((await node.get()).headers["x-long"]) == 20_000
 
-    origin.answer = answer
+
+async def test_space_before_a_colon_is_removed(node, origin):
+    raw = b"HTTP/1.1 200 OK\r\nX-Name : a : b\r\nContent-Length\t: 2\r\n\r\nhi"
+    origin.answer = lambda asked: asked.send(raw)
     page = await node.get()
-    assert (page.body, len(page.headers["x-long"])) == (b"page", 20_000)
+    assert (page.status, page.body) == (200, b"hi") and (b"X-Name", b"a : b") in page.fields
+
+
+@pytest.mark.parametrize("method", ["GET", "POST"])
+@pytest.mark.parametrize(("setting", "seen"), [({}, []), ({"interim_responses": True}, [103])])
+async def test_interim_responses_pass_if_wanted_and_are_not_stored(
+    start, origin, method, setting, seen
+):
+    hints = b"HTTP/1.1 103 Early Hints\r\nLink: </s.css>\r\n\r\n"
+    origin.answer = lambda asked: (asked.send(hints), asked.respond(b"page"))
+    node = await start(provider=setting)
+    client = await node.ask(method=method)
+    assert ((await client.response()).body, client.interim) == (b"page", seen)
+    await node.get()
+    hit = await client.ask().response()
+    assert (hit.outcome, client.interim, "link" in hit.headers) == ("hit", [], False)
 
 
 @pytest.mark.parametrize("length_stated", [True, False])
@@ -138,10 +205,8 @@ async def test_a_body_is_whole_when_the_origin_closes_during_back_pressure(
     [("127.0.0.1", True, 200), ("127.0.0.1", False, 502), ("other.example", True, 502)],
 )
 async def test_https_origins_are_verified(start, tmp_path, certified, trusted, status):
-    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
-    AUTHORITY.issue_cert(certified).configure_cert(context)
     AUTHORITY.cert_pem.write_to_path(tmp_path / "ca.pem")
-    secure = await ScriptedOrigin().start(context)
+    secure = await ScriptedOrigin().start(serving_as(certified))
     secure.always()
     node = await start(provider={"origin": secure.url, "origin_ca": "ca.pem" if trusted else None})
     assert (await node.get()).status == status

@@ -1,7 +1,7 @@
 """The rules as plain functions, under arbitrary input."""
 
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 from opencache.rules import directives, fields, freshness, ranges, storable, targets, validators
@@ -23,10 +23,8 @@ PIECES = [
 ]
 VALUES = st.lists(st.sampled_from(PIECES) | st.binary(max_size=4), max_size=6).map(b"".join)
 HEADERS = st.dictionaries(st.sampled_from(NAMES), VALUES, max_size=8)
-seeded = settings(derandomize=True, deadline=None, max_examples=400, database=None)
 
 
-@seeded
 @given(request=HEADERS, response=HEADERS, status=st.sampled_from([200, 206, 302, 404, 999]))
 def test_arbitrary_header_values_never_raise(request, response, status):
     asked = directives.request_directives(request)
@@ -63,7 +61,6 @@ def test_arbitrary_header_values_never_raise(request, response, status):
         normalise_host(value)
 
 
-@seeded
 @given(st.lists(st.tuples(st.integers(0, 60), st.integers(0, 30)), min_size=1), st.integers(1, 50))
 def test_resolved_spans_cover_exactly_the_bytes_asked_for(asked, length):
     value = b"bytes=" + b",".join(b"%d-%d" % (first, first + more) for first, more in asked)

@@ -3,6 +3,7 @@
 import asyncio
 import json
 import ssl
+from contextlib import suppress
 
 import trustme
 import yaml
@@ -32,12 +33,28 @@ def trusting():
     return context
 
 
+def hello_for(name):
+    outgoing = ssl.MemoryBIO()
+    with suppress(ssl.SSLWantReadError):
+        trusting().wrap_bio(ssl.MemoryBIO(), outgoing, server_hostname=name).do_handshake()
+    return outgoing.read()
+
+
+def serving_as(host):
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    AUTHORITY.issue_cert(host).configure_cert(context)
+    return context
+
+
 def write_settings(folder, origin_url, providers=None, provider=None, **settings):
     """Each provider NAME serves NAME.example, and its token is NAME-token."""
     listed = []
     for name, own in (providers or {"films": provider or {}}).items():
         (folder / f"{name}.token").write_text(f"{name}-token\n")
         usual = {"hosts": [f"{name}.example"], "origin": origin_url, "token_file": f"{name}.token"}
+        if origin_url.startswith("https"):
+            AUTHORITY.cert_pem.write_to_path(folder / "ca.pem")
+            usual["origin_ca"] = "ca.pem"
         listed.append({"name": name, **usual, **own})
     path = folder / "opencache.yaml"
     path.write_text(yaml.safe_dump({"listen": LISTEN, **settings, "providers": listed}))

@@ -9,14 +9,33 @@ import gc
 import json
 import signal
 import sys
+from pathlib import Path
 from typing import Any
 
 from opencache.cli import main
+from opencache.lab.processes import Child
 from opencache.node import process
 
 DEFENCES = ("clean-connections", "collection")
 # What the interpreter's own allocator spends on an object, on average.
 OBJECT_BYTES = 64
+REPORT_SECONDS = 10.0
+
+
+def descriptors_of(node: Child) -> int:
+    # libuv opens a spare /dev/null with its first stream.
+    opened = Path(f"/proc/{node.process.pid}/fd").iterdir()
+    return sum(not each.is_char_device() for each in opened)
+
+
+async def memory_of(node: Child) -> int:
+    """Of a node that this file has launched."""
+    node.process.send_signal(signal.SIGUSR1)
+    async with asyncio.timeout(REPORT_SECONDS):
+        while not (reports := [line for line in node.output if line.startswith('{"memory"')]):
+            await asyncio.sleep(0.01)
+    node.output.remove(reports[0])
+    return int(json.loads(reports[0])["memory"])
 
 
 class _MallocInfo(ctypes.Structure):

@@ -14,7 +14,7 @@ import aiohttp
 
 from opencache.collector import COLLECT_SECONDS
 from opencache.lab.certificates import write_certificate
-from opencache.lab.processes import Child, running_node
+from opencache.lab.processes import running_node
 from tools.modelcheck import probe
 from tools.modelcheck.clients import Clients
 from tools.modelcheck.model import PROVIDERS, SIZES, Model
@@ -61,13 +61,13 @@ class Trial:
 
     async def _rounds(self, until: float) -> None:
         node, model = self._node, self.model
-        descriptors, memory = _descriptors_of(node), 0
+        descriptors, memory = probe.descriptors_of(node), 0
 
         async def descriptors_are_back() -> bool:
-            return _descriptors_of(node) <= descriptors
+            return probe.descriptors_of(node) <= descriptors
 
         async def memory_is_back() -> bool:
-            growth = model.counts["bytes of growth"] = await _memory_of(node) - memory
+            growth = model.counts["bytes of growth"] = await probe.memory_of(node) - memory
             return growth < MEMORY_ALLOWANCE
 
         while not model.faults and (model.counts["rounds"] < 2 or time.monotonic() < until):
@@ -77,7 +77,7 @@ class Trial:
                 await self._settles(memory_is_back, "memory was not given back")
             else:
                 await asyncio.sleep(COLLECT_SECONDS * 1.5)
-                memory = await _memory_of(node)
+                memory = await probe.memory_of(node)
 
     async def _round(self) -> None:
         self.model.counts["rounds"] += 1
@@ -204,18 +204,3 @@ class Trial:
     async def _status(self) -> Any:
         async with aiohttp.request("GET", self._node.url("admin") + "/api/status") as response:
             return await response.json()
-
-
-def _descriptors_of(node: Child) -> int:
-    # libuv opens a spare /dev/null with its first stream.
-    opened = Path(f"/proc/{node.process.pid}/fd").iterdir()
-    return sum(not each.is_char_device() for each in opened)
-
-
-async def _memory_of(node: Child) -> int:
-    node.process.send_signal(signal.SIGUSR1)
-    async with asyncio.timeout(SETTLE_SECONDS):
-        while not (reports := [line for line in node.output if line.startswith('{"memory"')]):
-            await asyncio.sleep(0.01)
-    node.output.remove(reports[0])
-    return int(json.loads(reports[0])["memory"])
