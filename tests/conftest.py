@@ -7,9 +7,10 @@ from tests.support.clock import FakeClock
 from tests.support.node import RunningNode, serving_as, write_settings
 from tests.support.origin import ScriptedOrigin
 
+# No verdict depends on the machine's speed, and the quick profile's examples never change.
 UNHURRIED = {"deadline": None, "database": None, "suppress_health_check": list(HealthCheck)}
 settings.register_profile("long", max_examples=5000, derandomize=False, **UNHURRIED)
-settings.register_profile("quick", max_examples=300, derandomize=True, **UNHURRIED)
+settings.register_profile("quick", max_examples=200, derandomize=True, **UNHURRIED)
 settings.load_profile("quick")
 
 

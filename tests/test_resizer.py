@@ -7,7 +7,7 @@ from opencache.config.allocator import AllocatorSettings
 from opencache.resizer import Resizer, make_allocator
 from opencache.store.budget import Budget
 from opencache.store.partition import Partition
-from tests.support.allocation import SEEDED, any_bounds, bounds_of
+from tests.support.allocation import any_bounds, bounds_of
 
 SLOT = 10
 ANY_SETTINGS = st.builds(
@@ -34,7 +34,6 @@ def default(bounds, **settings):
     return make_allocator(AllocatorSettings(**settings), bounds)
 
 
-@SEEDED
 @given(any_bounds(), ANY_SETTINGS, st.booleans(), st.integers(0, 99))
 def test_every_applied_allocation_is_feasible(bounds, settings, lend, seed):
     budget, resizer = wired(bounds, make_allocator(settings, bounds), lend=lend)

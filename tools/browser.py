@@ -1,8 +1,9 @@
-"""A headless Chromium for the dashboard's tests and screenshot."""
+"""A headless Chromium for the dashboard's tests and screenshot, and for watching films."""
 
 import contextlib
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from urllib.parse import urljoin
 
 from selenium.webdriver.chrome.options import Options
 from selenium.webdriver.chrome.service import Service
@@ -21,6 +22,24 @@ FLAGS = (
     "--no-proxy-server",
     "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
 )
+WATCH = """
+const [url, seeks, seconds, done] = arguments;
+const video = Object.assign(document.createElement("video"), { muted: true, src: url });
+const next = (event) => new Promise((then) => video.addEventListener(event, then, { once: true }));
+video.onerror = () => done(video.error.message);
+document.body.append(video);
+(async () => {
+  await video.play();
+  for (const time of [0, ...seeks]) {
+    if (time) {
+      video.currentTime = time;
+      await next("seeked");
+    }
+    while (video.currentTime < time + seconds) await next("timeupdate");
+  }
+  done(null);
+})();
+"""
 
 
 @contextlib.contextmanager
@@ -28,6 +47,7 @@ def running_browser(chromium: str, chromedriver: str) -> Iterator[WebDriver]:
     options = Options()
     options.binary_location = chromium
     options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
+    options.accept_insecure_certs = True
     for flag in FLAGS:
         options.add_argument(flag)
     if os.geteuid() == 0:
@@ -37,6 +57,14 @@ def running_browser(chromium: str, chromedriver: str) -> Iterator[WebDriver]:
         yield browser
     finally:
         browser.quit()
+
+
+def watch(browser: WebDriver, url: str, seeks: Sequence[float], seconds: float) -> None:
+    """Play so many seconds from the start, and again after each seek."""
+    browser.get(urljoin(url, "/no-such-page"))
+    browser.set_script_timeout(120)
+    if error := browser.execute_async_script(WATCH, url, list(seeks), seconds):
+        raise RuntimeError(f"Chromium could not play the film: {error}")
 
 
 def set_screen(browser: WebDriver, width: int, height: int, scheme: str, scale: float = 1) -> None:

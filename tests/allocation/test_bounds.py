@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tests.support.allocation import SEEDED, any_bounds, bounds_of
+from tests.support.allocation import any_bounds, bounds_of
 
 
 @st.composite
@@ -15,7 +15,6 @@ def bounds_and_point(draw):
     return bounds, np.array(point, dtype=float)
 
 
-@SEEDED
 @given(bounds_and_point())
 def test_projection_is_the_nearest_feasible_point(case):
     bounds, point = case
@@ -31,7 +30,6 @@ def test_projection_is_the_nearest_feasible_point(case):
     assert could_take.max(initial=-np.inf) <= could_give.min(initial=np.inf) + slack
 
 
-@SEEDED
 @given(bounds_and_point())
 def test_rounding_keeps_the_sum_and_moves_nobody_a_whole_slot(case):
     bounds, point = case

@@ -4,6 +4,7 @@ import asyncio
 import socket
 from contextlib import suppress
 
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -40,6 +41,8 @@ async def test_a_good_hello_gives_its_name_in_any_packets(name, cuts):
     assert await name_in(packets(hello_for(name), cuts)) == name.lower()
 
 
+# `ssl` reports a name that is not ASCII in this way, and the node's log leaves it out.
+@pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
 @given(edits=EDITS, cuts=CUTS)
 async def test_a_damaged_hello_gives_a_plain_name_or_none(edits, cuts):
     name = await name_in(packets(edited(hello_for("films.example"), edits), cuts))

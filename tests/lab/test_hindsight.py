@@ -9,12 +9,10 @@ from hypothesis import strategies as st
 
 from opencache.lab.simulator.best_split import Curve, best_split
 from opencache.lab.simulator.distances import stack_distances
-from tests.support.allocation import SEEDED
 
 HITS = st.lists(st.tuples(st.integers(1, 14), st.integers(1, 30)), max_size=8)
 
 
-@SEEDED
 @given(st.lists(st.integers(0, 12), max_size=80))
 def test_distances_match_a_plain_lru_stack(requests):
     stack, expected = [], {}
@@ -28,7 +26,6 @@ def test_distances_match_a_plain_lru_stack(requests):
     assert dict(zip(*stack_distances(objects, objects + 1), strict=True)) == expected
 
 
-@SEEDED
 @given(st.lists(HITS, min_size=1, max_size=4), st.integers(1, 20))
 def test_no_split_earns_more_than_the_best_one(providers, capacity):
     def earned(split):

@@ -17,7 +17,7 @@ from opencache.edge.responder import Responder
 
 def with_a_cycle(self, *arguments, begin=Responder.__init__):
     begin(self, *arguments)
-    self.cycle = self, bytes(200_000)
+    self.cycle = [[self] for _ in range(5000)]
 
 Responder.__init__ = with_a_cycle
 runpy.run_path({probe.__file__!r}, run_name="__main__")
@@ -50,7 +50,7 @@ async def outlive_a_collection():
 async def test_abandoned_handshakes_keep_no_memory(tmp_path, origin):
     origin.always()
     async with measured(tmp_path, origin) as (caller, growth_falls_below):
-        for _ in range(100):
+        for _ in range(500):
             await (await caller.connect("https")).send(hello_for("films.example")).reader.read(1)
         await outlive_a_collection()
         caller.hang_up()

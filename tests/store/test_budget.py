@@ -5,7 +5,6 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, ru
 
 from opencache.store.budget import Budget
 from opencache.store.partition import Partition
-from tests.support.allocation import SEEDED
 
 CAPACITY = 60
 WHO = st.integers(0, 2)
@@ -99,7 +98,7 @@ class AuditedBudget(RuleBasedStateMachine):
 
 
 TestAnySequence = AuditedBudget.TestCase
-TestAnySequence.settings = settings(SEEDED, max_examples=80, stateful_step_count=40)
+TestAnySequence.settings = settings(max_examples=80, stateful_step_count=40)
 
 
 def budget_of(*shares, eviction="lru", lend=True, ghosts=0):

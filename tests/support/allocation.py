@@ -1,16 +1,11 @@
 """Builders and strategies for tests of the allocators."""
 
 import numpy as np
-from hypothesis import HealthCheck, settings
 from hypothesis import strategies as st
 
 from opencache.allocation.bounds import Bounds
 from opencache.allocation.counts import Counts
 
-# The same examples on every run, and no verdict that depends on the machine's speed.
-SEEDED = settings(
-    derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
-)
 FIELDS = "requests misses miss_bytes ghost_hits ghost_bytes used_bytes entries".split()
 
 

@@ -4,7 +4,7 @@ from pathlib import Path
 import click
 import uvloop
 
-from tools.benchmark import memory, restart, scale, throughput
+from tools.benchmark import memory, restart, scale, seeking, throughput
 from tools.benchmark.rig import Rig
 
 PARTS = {
@@ -18,6 +18,7 @@ PARTS = {
     "relay": memory.slow_relay,
     "collapse": memory.simultaneous_misses,
     "churn": memory.churn,
+    "seeking": seeking.seeking,
     "restart": restart.warm_restart,
 }
 

@@ -27,8 +27,12 @@ http {{
 }}
 """
 ORIGIN = """
+log_format sent $bytes_sent;
 server {{
     listen 127.0.0.1:{port} backlog=4096; root objects; expires 1d;
+    listen 127.0.0.1:{secure_port} ssl backlog=4096;
+    ssl_certificate {certificate}; ssl_certificate_key {key}; ssl_protocols TLSv1.2 TLSv1.3;
+    location = /film.mp4 {{ access_log film.log sent; }}
     location = /requests {{ stub_status; }}
 }}
 """
@@ -43,7 +47,11 @@ class Rig:
             ["*.bench.example", "127.0.0.1"], folder / "c"
         )
         self.tls = ssl.create_default_context(cafile=self.certificate)
-        self.origin_port = free_port()
+        self.origin_port, self.secure_port = free_port(), free_port()
+        self.secure_origin = {
+            "origin": f"https://127.0.0.1:{self.secure_port}",
+            "origin_ca": str(self.certificate),
+        }
         self._stack = AsyncExitStack()
         self._asked_for_count = 0
 
@@ -51,7 +59,13 @@ class Rig:
         os.sched_setaffinity(0, {CLIENT_CORE})
         hard_limit = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
         resource.setrlimit(resource.RLIMIT_NOFILE, (hard_limit, hard_limit))
-        arguments = self.nginx_arguments("origin", ORIGIN.format(port=self.origin_port))
+        servers = ORIGIN.format(
+            port=self.origin_port,
+            secure_port=self.secure_port,
+            certificate=self.certificate,
+            key=self.key,
+        )
+        arguments = self.nginx_arguments("origin", servers)
         await self._stack.enter_async_context(daemon(self.origin_port, "nginx", *arguments))
         connector = aiohttp.TCPConnector(ssl=self.tls)
         self.client = await self._stack.enter_async_context(
