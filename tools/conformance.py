@@ -21,7 +21,7 @@ from opencache.lab.processes import running_node
 PACKAGE, VERSION = "http-cache-tests", "0.4.5"
 INSTALL = Path(__file__).parent.parent / "build" / "conformance"
 SUITE = INSTALL / "node_modules" / PACKAGE
-NEEDED = {"required": 141, "optimal": 75}
+NEEDED = {"required": 142, "optimal": 75}
 RUN_SECONDS = 180
 # The package predates RFC 9111. docs/http.md says why each of these is left out.
 LEFT_OUT = [

@@ -29,6 +29,8 @@ ACCEPT_RETRY_SECONDS = 0.25
 REFUSAL_MARGIN = 256
 SWEEP_SECONDS = 0.5
 SWEEP_BATCH = 2000
+# Linux would take four times this, all of it fetched in vain when a viewer seeks or leaves.
+UNSENT_IN_KERNEL = 1024 * 1024
 TLS_RECORD = 16 * 1024 + 64
 # A TLS connection keeps its outgoing buffer for life, idle or not. A large one saves system
 # calls, so this many connections at a time may have one.
@@ -77,6 +79,8 @@ class Edge:
         self._holdings.limit = admission.limits.unsent
 
     def listen(self, listener: socket.socket, *, tls: bool) -> None:
+        # Connections inherit it.
+        listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, UNSENT_IN_KERNEL)
         self._listeners[listener] = tls
         self._watch(listener)
 

@@ -14,6 +14,10 @@ from opencache.rules.ranges import Span
 LOOK_AHEAD = 256
 # So many slices that could not be fetched again are checked before the head is sent.
 PRELOAD = 8
+# A browser asks for the rest of a film and leaves when it seeks, by when an origin has sent
+# megabytes more. So an open range is fetched in runs: this long, or a part of what was read.
+LEAST_RUN = 4 * 1024 * 1024
+RUN_SHARE = 4
 
 
 class Source(Enum):
@@ -39,6 +43,7 @@ class Body:
         fetch: Fetch | None = None,
         *,
         leads: bool = False,
+        open_from: int | None = None,
     ) -> None:
         # Whether the bytes last read were fetched for this client, or found in the store.
         self.is_own = leads and fetch is not None and fetch.status != 304
@@ -50,6 +55,7 @@ class Body:
         self._make_order = make_order
         self._fetch = fetch
         self._leads = self.is_own
+        self._open_from = open_from
         self._origin_sends_less = False
         self._preloaded: dict[int, bytes] = {}
 
@@ -196,6 +202,8 @@ class Body:
 
     def _missing_run(self, position: int, end: int) -> Span:
         variant = self._variant
+        if self._open_from is not None:
+            end = min(end, position + max(LEAST_RUN, (position - self._open_from) // RUN_SHARE))
         numbers = variant.slices(position, end)[:LOOK_AHEAD]
         held = (n for n in numbers[1:] if self._cache.holds_slice(self._resource, variant, n))
         stop = next(held, numbers.stop) * variant.slice_size

@@ -65,8 +65,15 @@ class Delivery:
             self._responder.send(self._request, self._head(reply, variant, outcome, led), pieces)
             self._count_bytes(sum(map(len, pieces)), is_own=led is not None and led.status != 304)
             return True
+        open_from = next((first for first, end in self.ranges if end is None), None)
         with Body(
-            self._cache, self._resource, variant, self.make_order, fetch, leads=leads
+            self._cache,
+            self._resource,
+            variant,
+            self.make_order,
+            fetch,
+            leads=leads,
+            open_from=open_from,
         ) as body:
             if fetch:
                 fetch.leave(self)  # the body reads it from here on

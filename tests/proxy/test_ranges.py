@@ -256,3 +256,12 @@ async def test_any_range_with_any_slices_held_gives_the_origins_bytes(start, ori
             )
             assert parts_of(await node.get(f"/{number}", ranged(spec))) == [expected]
         assert (await node.get(f"/{number}")).body == body
+
+
+async def test_an_open_range_is_fetched_in_runs_that_grow_with_what_was_read(start, origin):
+    node = await start()
+    origin.answer = File(film := content(40 * 2**20))
+    await node.get(headers={"Range": "bytes=0-0"})
+    assert (await node.get(headers={"Range": f"bytes={2**20}-"})).body == film[2**20 :]
+    starts = [int(asked.headers["range"][6:].partition("-")[0]) for asked in origin.requests]
+    assert [start // 2**20 for start in starts] == [0, 1, 5, 9, 13, 17, 21, 26, 33]
