@@ -175,5 +175,5 @@ def _is_unannounced_part(head: Head, request: Fields) -> bool:
         return asked_for_part
     first, end, length = extent
     if (first, end) == (0, length):
-        return asked_for_part
+        return asked_for_part or head.length not in (None, length)
     return length is None or head.length != length

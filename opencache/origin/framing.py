@@ -33,6 +33,11 @@ _FIELD_LINES = re.compile(rb"(?:%b: [^\x00-\x08\x0a-\x1f\x7f]*+\r\n)*+" % TOKEN.
 _CONTROL = re.compile(rb"[\x00-\x08\x0a-\x1f\x7f]")
 # We never offer these as transfer codings, and could not pass them on as such.
 _COMPRESSIONS = frozenset({b"gzip", b"x-gzip", b"deflate", b"compress", b"br", b"zstd"})
+# Without one of these a response could reach the wrong client, so `Connection` cannot remove them.
+_GUARDS = frozenset(
+    b"cache-control cdn-cache-control expires pragma vary set-cookie content-encoding "
+    b"content-range".split()
+)
 
 
 @dataclass(slots=True)
@@ -212,7 +217,7 @@ def _checked(message: RawResponseMessage) -> Head:
             or bool(message.chunked) != (codings[-1:] == [b"chunked"])
         ):
             raise malformed("its Transfer-Encoding cannot be followed")
-    dropped = hop_by_hop(headers) | {b"content-length"}
+    dropped = (hop_by_hop(headers) - _GUARDS) | {b"content-length"}
     reason = _CONTROL.sub(b" ", message.reason.encode(errors="surrogateescape"))
     return Head(
         message.code,

@@ -284,10 +284,12 @@ class Fetch:
 
 
 def _extent(response: OriginResponse) -> Extent | None:
+    extent = parse_content_range(response.headers.get(b"content-range", b""))
     if response.status != 206:
         length = 0 if response.status == 204 else response.length
+        if length is None and extent and response.status == 200:
+            return extent
         return 0, OPEN_END if length is None else length, length
-    extent = parse_content_range(response.headers.get(b"content-range", b""))
     return extent if extent and response.length in (None, extent[1] - extent[0]) else None
 
 

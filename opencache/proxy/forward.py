@@ -6,16 +6,20 @@ from opencache.edge.refusal import Refusal
 from opencache.edge.request import Peer, Request
 from opencache.proxy.provider import Site
 from opencache.rules.fields import HOP_BY_HOP, Fields, is_set_by_proxies, members, spelled_plainly
-from opencache.rules.variants import shared_accept_encoding
+from opencache.rules.variants import as_selected
 
 _NEVER = HOP_BY_HOP | {b"host", b"expect", b"content-length"}
 _EXTENDED = frozenset({b"via", b"cdn-loop", b"x-forwarded-for"})
 # An origin that obeyed these would answer for another URL or client. No proxy is believed on them.
-_MISLEADING = frozenset(b"x-forwarded x-host x-original-host x-original-url x-rewrite-url".split())
+_MISLEADING = frozenset(
+    b"x-forwarded x-host x-original-host x-http-host-override x-original-url x-original-uri "
+    b"x-rewrite-url x-rewrite-uri x-envoy-original-path x-scheme x-url-scheme "
+    b"front-end-https".split()
+)
 # The cache asks its own questions, and an origin that obeyed these would answer another.
 _NOT_FOR_A_FILL = frozenset(
     b"range if-range if-match if-none-match if-modified-since if-unmodified-since accept-encoding "
-    b"x-http-method-override x-http-method x-method-override".split()
+    b"accept-language x-http-method-override x-http-method x-method-override".split()
 )
 _NOT_FOR_A_RELAY = _NEVER | _EXTENDED | _MISLEADING
 _DROPPED = {False: _NOT_FOR_A_RELAY, True: _NOT_FOR_A_RELAY | _NOT_FOR_A_FILL}
@@ -40,8 +44,8 @@ class Forwarder:
             is_vouched_for = peer.trusted and is_set_by_proxies(field[0].lower())
             if name not in dropped and (is_vouched_for or not is_set_by_proxies(name)):
                 fields.append(field)
-        if to_fill and b"accept-encoding" in headers:
-            fields.append((b"Accept-Encoding", shared_accept_encoding(headers[b"accept-encoding"])))
+        if to_fill:
+            fields += as_selected(headers)
 
         believed = headers if peer.trusted else {}
         if peer.address:

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from opencache.config.provider import ProviderSettings
+from opencache.origin.framing import MAX_FIELDS, MAX_HEAD_BYTES
 from opencache.origin.response import OriginResponse
 from opencache.proxy.record import OF_ONE_EXTENT, Variant
 from opencache.rules.directives import response_directives
@@ -91,6 +92,8 @@ def judge_update(
     if vary_names(headers) != stale.vary:
         objection = objection or NotStored.VARY
     block, personal = _divide(fields, headers, settings)
+    if len(block) > MAX_HEAD_BYTES or len(fields) > MAX_FIELDS:  # each 304 may add fields
+        objection = objection or NotStored.TOO_LARGE
     variant = replace(
         stale, block=block, freshness=freshness, requested=update.requested, checked=checked
     )

@@ -8,7 +8,7 @@ Span = tuple[int, int]
 
 _SPEC = re.compile(rb"(\d{0,40})-(\d{0,40})")
 _FROM_A_BYTE = re.compile(rb"bytes=(\d{1,18})-(\d{0,18})")
-_CONTENT_RANGE = re.compile(rb"bytes (\d{1,18})-(\d{1,18})/(\d{1,18}|\*)", re.IGNORECASE)
+_CONTENT_RANGE = re.compile(rb"bytes[ =](\d{1,18})-(\d{1,18})/(\d{1,18}|\*)", re.IGNORECASE)
 
 
 def parse_range(value: bytes) -> list[RangeSpec]:

@@ -3,11 +3,12 @@
 import hashlib
 import re
 
-from opencache.rules.fields import TOKEN, Headers, members, remembered, spelled_plainly
+from opencache.rules.fields import TOKEN, Fields, Headers, members, remembered, spelled_plainly
 
 # The node rewrites these for each client, so the request does not show their values.
 _UNMATCHABLE = frozenset({b"forwarded", b"x-forwarded-for", b"x-real-ip"})
 _SHARED_CODINGS = (b"gzip", b"br")
+_REGION_OR_SCRIPT = re.compile(rb"(?<=-)(?:[a-z]{2}|[a-z]{4})\b")
 _REFUSED = re.compile(rb"\s*q\s*=\s*0(\.0*)?\s*")
 
 
@@ -41,6 +42,25 @@ def selector(names: tuple[bytes, ...], request: Headers) -> bytes:
     if not set(names).issuperset(spellings):
         lines += [b"%b=%b" % (name, request[name]) for name in spellings]
     return hashlib.blake2b(b"\n".join(lines), digest_size=16).digest()
+
+
+def as_selected(request: Headers) -> Fields:
+    """The fields that a selector normalises, so that the origin gets no more than it holds."""
+    fields = []
+    if (offered := request.get(b"accept-encoding")) is not None:
+        fields.append((b"Accept-Encoding", shared_accept_encoding(offered)))
+    if (languages := request.get(b"accept-language")) is not None:
+        fields.append((b"Accept-Language", _in_usual_case(languages)))
+    return fields
+
+
+@remembered
+def _in_usual_case(languages: bytes) -> bytes:
+    """As browsers write them, such as zh-Hant-TW (RFC 5646 §2.1.1)."""
+    return _REGION_OR_SCRIPT.sub(
+        lambda subtag: subtag[0].upper() if len(subtag[0]) == 2 else subtag[0].title(),
+        _normalise(b"accept-language", languages),
+    )
 
 
 def _normalise(name: bytes, value: bytes) -> bytes:

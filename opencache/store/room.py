@@ -48,4 +48,4 @@ class Room:
 
     def _warn(self, what: str) -> None:
         cause = f"the file system is out of {what}"
-        self._log.warning("evicting before storage.capacity is reached", what, cause=cause)
+        self._log.warning("evicting before the capacity is reached", what, cause=cause)

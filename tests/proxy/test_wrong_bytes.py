@@ -1,7 +1,10 @@
 """Ways in which one client could get a fragment, an old version, or what is another's."""
 
+from contextlib import suppress
+
 import pytest
 
+from tests.support.client import Cut
 from tests.support.clock import until
 from tests.support.origin import FRESH, File, content
 
@@ -89,3 +92,50 @@ async def test_a_change_that_got_no_answer_may_have_happened(node, origin):
     assert (await node.get(method="PUT", body=b"new")).status == 502
     origin.always(b"new")
     assert (await node.get()).body == b"new"
+
+
+@pytest.mark.parametrize(
+    "fields",
+    [
+        {"Content-Range": "bytes 0-99/100"},
+        {"Content-Range": "bytes 0-99/100", "Content-Length": 10},
+        {"Content-Range": "bytes=0-9/100", "Content-Length": 10},
+    ],
+)
+async def test_a_body_shorter_than_its_content_range_is_not_stored(node, origin, fields):
+    origin.answer = lambda asked: (asked.head(FRESH | fields), asked.send(FILM[:10]), asked.close())
+    with suppress(Cut):
+        assert (await node.get()).status == 502
+    origin.always(FILM)
+    assert (await node.get()).body == FILM
+
+
+@pytest.mark.parametrize("guard", [("Cache-Control", "private"), ("Vary", "X-User")])
+async def test_connection_cannot_remove_what_keeps_a_response_personal(start, origin, guard):
+    node = await start(provider={"default_ttl": "1h"})
+    fields = [guard, ("Connection", guard[0])]
+    origin.answer = lambda asked: asked.respond(asked.headers["x-user"], fields)
+    assert [(await node.get(headers={"X-User": user})).body for user in "ab"] == [b"a", b"b"]
+
+
+async def test_requests_of_one_variant_give_the_origin_one_language(node, origin):
+    varied = FRESH | {"Vary": "Accept-Language"}
+    origin.answer = lambda asked: asked.respond(asked.headers["accept-language"], varied)
+    await node.get(headers={"Accept-Language": "ZH-hANT-tw, D E;Q=0.5"})
+    hit = await node.get(headers={"Accept-Language": "zh-Hant-TW,de;q=0.5"})
+    assert (hit.outcome, hit.body) == ("hit", b"zh-Hant-TW,de;q=0.5")
+
+
+async def test_revalidations_cannot_grow_a_head_without_limit(node, origin):
+    def answer(asked):
+        fields = {
+            "Cache-Control": "no-cache",
+            "ETag": '"a"',
+            f"X-{len(origin.requests)}": "a" * 30_000,
+        }
+        asked.respond(b"page", fields, 304 if "if-none-match" in asked.headers else 200)
+
+    origin.answer = answer
+    answers = [await node.get() for _ in range(10)]
+    assert {answer.body for answer in answers} == {b"page"}
+    assert max(len(str(answer.fields)) for answer in answers) < 128 * 1024

@@ -80,7 +80,8 @@ class Clients:
     async def change_and_purge(self, item: Item) -> None:
         item.version += 1
         kind = self._chance.choice(["purge", "invalidate"])
-        await self.erase([item], kind, by_pattern=self._chance.random() < 0.3)
+        # The node keeps each pattern, so only a few items are purged in that way.
+        await self.erase([item], kind, by_pattern=item.path.endswith("7"))
 
     async def put(self, item: Item) -> None:
         url, headers = self._node.url("http") + item.path, {"Host": item.host}
@@ -151,11 +152,11 @@ class Clients:
                 self._node.url(scheme) + item.path, headers=headers, server_hostname=name
             ) as response:
                 if response.status in (502, 504):
-                    raise aiohttp.ClientError
+                    raise aiohttp.ClientError(await response.text())
                 if self._judge_head(item, response, oldest, holding):
                     await self._judge_body(item, user, response, at_most)
-        except aiohttp.ClientError:
-            model.require(not model.is_calm, "a request failed for no reason")
+        except aiohttp.ClientError as error:
+            model.require(not model.is_calm, f"a request failed in a calm: {error!r}")
             model.counts["failures"] += 1
 
     def _judge_head(

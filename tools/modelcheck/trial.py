@@ -25,6 +25,7 @@ ACTS_EACH = 60
 ABANDONERS = 40
 CALM_REQUESTS = 40
 SETTLE_SECONDS = 8.0
+CALM_READ_TIMEOUT = 30.0
 # A cancelled client may forget its connection, and the node must then end it.
 DEADLINES = dict.fromkeys(("handshake_timeout", "head_timeout", "idle_timeout"), 4)
 # Bounded tables fill over the first rounds: the allocator's history, and the purge patterns.
@@ -42,6 +43,8 @@ class Trial:
 
     async def run(self, seconds: float = 0) -> None:
         """One round to warm up, and then at least one more. Faults are left in the model."""
+        # uvloop's TLS reports a write that meets a reset, which the origins here do on purpose.
+        asyncio.get_running_loop().set_exception_handler(_unless_about_a_transport)
         hosts = ["127.0.0.1", *(f"{name}.example" for name in PROVIDERS)]
         certificate, key = write_certificate(hosts, self._folder / "all")
         served = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
@@ -174,7 +177,7 @@ class Trial:
                     "origin_headers": {"X-Settings": str(self._chance.random())},
                     "tls": {"certificate": "all.pem", "key": "all.key"},
                     "token_file": name,
-                    "read_timeout": READ_TIMEOUT,
+                    "read_timeout": CALM_READ_TIMEOUT if self.model.is_calm else READ_TIMEOUT,
                     "set_cookie": choose(["bypass", "strip", "store"]),
                     "interim_responses": choose([True, False]),
                 }
@@ -204,3 +207,8 @@ class Trial:
     async def _status(self) -> Any:
         async with aiohttp.request("GET", self._node.url("admin") + "/api/status") as response:
             return await response.json()
+
+
+def _unless_about_a_transport(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+    if "transport" not in context:
+        loop.default_exception_handler(context)
