@@ -1,7 +1,7 @@
 """Work that outlives the request or call that began it."""
 
 import asyncio
-from collections.abc import Coroutine
+from collections.abc import Callable, Coroutine
 from typing import Any, TypeVar
 
 from opencache.logs import log_fault
@@ -13,11 +13,14 @@ class Tasks:
     """Keeps its tasks alive, logs their faults, and ends them together."""
 
     def __init__(self) -> None:
-        self._running: set[asyncio.Task[Any]] = set()
+        self._running: dict[asyncio.Task[Any], Callable[[], None] | None] = {}
 
-    def start(self, work: Coroutine[Any, Any, Result]) -> asyncio.Task[Result]:
+    def start(
+        self, work: Coroutine[Any, Any, Result], on_end: Callable[[], None] | None = None
+    ) -> asyncio.Task[Result]:
+        """`on_end` is called however the task ends, even if it is cancelled before it begins."""
         task = asyncio.create_task(work)
-        self._running.add(task)
+        self._running[task] = on_end
         task.add_done_callback(self._ended)
         return task
 
@@ -28,6 +31,7 @@ class Tasks:
             await asyncio.wait(running)
 
     def _ended(self, task: asyncio.Task[Any]) -> None:
-        self._running.discard(task)
+        if on_end := self._running.pop(task):
+            on_end()
         if not task.cancelled() and (error := task.exception()):
             log_fault("background", error)

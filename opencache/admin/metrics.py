@@ -46,6 +46,8 @@ _PER_PROVIDER: list[tuple[Kind, str, str, Callable[[ProviderStatus], float | Non
     (Counter, "origin_requests", "Requests sent to the origin.", lambda p: p.origin.requests),
     (Counter, "origin_errors", "Failed fetches and 5xx answers.", lambda p: p.origin.errors),
     (Counter, "origin_bytes", "Body bytes read from the origin.", lambda p: p.origin.body_bytes),
+    (Counter, "loop_seconds", "Time charged on the event loop.", lambda p: p.loop_seconds),
+    (Counter, "loop_waits", "Times that work waited for the next turn.", lambda p: p.loop_waits),
 ]
 
 
@@ -61,6 +63,7 @@ class Scrape(Collector):
     def collect(self) -> Iterator[Metric]:
         yield from _traffic(self.status.providers)
         yield from _providers(self.status.providers)
+        yield from _limits(self.status.providers)
         yield from _node(self.status)
         yield from _reloads(self.status)
         yield _certificates(self.status)
@@ -105,6 +108,17 @@ def _providers(providers: Sequence[ProviderStatus]) -> Iterator[Metric]:
         buckets = _buckets(LATENCY_BOUNDS, provider.origin.latency_counts)
         latency.add_metric([provider.name], buckets, provider.origin.latency_seconds)
     yield latency
+
+
+def _limits(providers: Sequence[ProviderStatus]) -> Iterator[Metric]:
+    labels = "provider", "limit"
+    used = Gauge("opencache_limit_used", "How much of a limited resource is held.", labels=labels)
+    refusals = Counter("opencache_limit_refusals", "Times that a limit was met.", labels=labels)
+    for provider in providers:
+        for name, limit in provider.limits.items():
+            used.add_metric((provider.name, name), limit.used)
+            refusals.add_metric((provider.name, name), limit.refusals)
+    yield from (used, refusals)
 
 
 def _node(status: NodeStatus) -> Iterator[Metric]:

@@ -1,8 +1,15 @@
 """All that the operator may know of a node: totals, and nothing from any request."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from opencache.origin.stats import OriginStats
+
+
+@dataclass(slots=True)
+class LimitStatus:
+    used: int
+    guaranteed: int
+    refusals: int
 
 
 @dataclass(frozen=True, slots=True)
@@ -23,6 +30,9 @@ class ProviderStatus:
     slot_worth_requests: float | None
     slot_worth_bytes: float | None
     origin: OriginStats
+    loop_seconds: float = 0.0
+    loop_waits: int = 0
+    limits: dict[str, LimitStatus] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, slots=True)

@@ -4,19 +4,22 @@ import asyncio
 from collections.abc import Awaitable, Callable, Iterator
 from dataclasses import replace
 
+from opencache.cache.bans import BanBook, Verdict
 from opencache.cdni.commands import TARGET_KEYS, Specification, Url
 from opencache.cdni.redirection import split_redirected, without_redirection
 from opencache.cdni.triggers import PREPOSITIONS_AT_ONCE, Trigger
 from opencache.config.settings import RedirectionSettings
+from opencache.fill.prefetch import prefetch
+from opencache.limits import LimitReached
 from opencache.logs import log_fault
-from opencache.proxy.bans import BanBook, Verdict
 from opencache.proxy.handler import Proxy
-from opencache.proxy.prefetch import prefetch
-from opencache.proxy.provider import Provider, Site, every_resource
+from opencache.proxy.provider import Provider, Site
 from opencache.rules.patterns import literal_host
 from opencache.rules.targets import has_dot_segments
 
 PURGES_AT_ONCE = 16
+# About what one URL costs the loop.
+URL_SECONDS = 0.0001
 _VERDICTS = {"purge": Verdict.PURGED, "invalidate": Verdict.INVALIDATED}
 # The same words for another provider's host as for nobody's.
 _NOT_YOURS = "the host is not one of yours"
@@ -75,7 +78,7 @@ class Action:
             if (host := literal_host(pattern.text)) and not self._owns(host.lower()):
                 self._trigger.note_error("eperm", _NOT_YOURS, "content.patterns", written)
             else:
-                self._provider.bans.add(pattern, _VERDICTS[self._type])
+                self._provider.cache.bans.add(pattern, _VERDICTS[self._type])
                 banned.append(written)
         if banned and not await book.save(self._provider.name):
             self._trigger.note_error("ecdn", _NOT_DURABLE, "content.patterns", *banned)
@@ -87,7 +90,7 @@ class Action:
                     await act(url)
                 else:
                     self._trigger.note_error("eperm", _NOT_YOURS, "content.urls", url.written)
-                await asyncio.sleep(0)
+                await self._provider.turns.spend(URL_SECONDS)
 
         urls = iter(self._specification.urls)
         async with asyncio.TaskGroup() as workers:
@@ -95,9 +98,9 @@ class Action:
                 workers.create_task(work_through(urls))
 
     async def _erase(self, url: Url) -> None:
-        cache = self._proxy.cache
+        cache = self._provider.cache
         erase = cache.purge if self._type == "purge" else cache.invalidate
-        resources = every_resource(self._provider, url.host, url.target)
+        resources = self._provider.every_resource(url.host, url.target)
         if not all([await erase(resource) for resource in resources]):
             self._trigger.note_error("ecdn", _NOT_DURABLE, "content.urls", url.written)
 
@@ -108,7 +111,11 @@ class Action:
                 self._trigger.become("active")
                 site = Site(self._provider, url.scheme, url.host)
                 resource = site.resource(self._provider.as_keyed(url.target))
-                failure = await prefetch(self._proxy.cache, self._proxy.forwarder, resource)
+                fetches, forwarder = self._provider.fetches, self._proxy.forwarder
+                try:
+                    failure = await prefetch(fetches, forwarder, resource, site.settings)
+                except LimitReached as error:
+                    failure = str(error)
         if failure:
             self._trigger.note_error("econtent", failure, "content.urls", url.written)
 

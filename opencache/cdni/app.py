@@ -11,13 +11,14 @@ from dataclasses import dataclass
 from aiohttp import web
 from aiohttp.helpers import parse_mimetype
 
+from opencache.cache.bans import BanBook
 from opencache.cdni.actions import Action
 from opencache.cdni.capabilities import advertisement, own_totals
 from opencache.cdni.commands import MAX_BYTES, ApiError, read_command
 from opencache.cdni.triggers import COLLECTIONS, STALE_SECONDS, Triggers
+from opencache.clock import Clock
 from opencache.config.settings import Settings
 from opencache.logs import log_fault
-from opencache.proxy.bans import BanBook
 from opencache.proxy.handler import Proxy
 from opencache.proxy.provider import Provider
 
@@ -45,7 +46,8 @@ Route = Callable[[web.Request, Tenant], Awaitable[web.Response]]
 
 
 class Control:
-    def __init__(self, proxy: Proxy, bans: BanBook) -> None:
+    def __init__(self, proxy: Proxy, bans: BanBook, clock: Clock) -> None:
+        self._clock = clock
         self._proxy = proxy
         self._bans = bans
         self._by_name: dict[str, Tenant] = {}
@@ -60,15 +62,13 @@ class Control:
         before, self._by_name, self._by_token_digest = self._by_name, {}, {}
         for provider in providers:
             if token := tokens.get(provider.name):
-                tenant = before.pop(provider.name, None) or Tenant(
-                    provider, Triggers(self._proxy.cache.clock)
-                )
+                tenant = before.pop(provider.name, None) or Tenant(provider, Triggers(self._clock))
                 tenant.token = token.encode()
                 self._by_name[provider.name] = tenant
                 self._by_token_digest[hashlib.sha256(tenant.token).digest()] = tenant
         for removed in before.values():
             for trigger in removed.triggers:
-                self._proxy.cache.tasks.start(trigger.cancel())
+                removed.provider.tasks.start(trigger.cancel())
 
     async def _answer(self, request: web.Request) -> web.Response:
         try:
@@ -119,7 +119,8 @@ class Control:
         return routes[request.method]
 
     async def _command(self, request: web.Request, tenant: Tenant) -> web.Response:
-        command = await read_command(await _body_of(request), self._settings.control.cdn_id)
+        body, own_id = await _body_of(request), self._settings.control.cdn_id
+        command = await read_command(body, own_id, tenant.provider.turns)
         if isinstance(command, list):
             for trigger in [tenant.triggers.find(_last_segment(url)) for url in command]:
                 await trigger.cancel()
@@ -127,7 +128,7 @@ class Control:
         trigger = tenant.triggers.add(command.written)
         redirection, turns = self._settings.redirection, tenant.triggers.preposition_turns
         action = Action(self._proxy, tenant.provider, trigger, command, redirection, turns)
-        trigger.task = self._proxy.cache.tasks.start(action.run(self._bans))
+        trigger.task = tenant.provider.tasks.start(action.run(self._bans))
         if command.written["type"] != "preposition":
             await asyncio.wait([trigger.task], timeout=QUICK_SECONDS)
         return _reply(201, trigger.render(), _STATUS, {"Location": _url(request, trigger.id)})

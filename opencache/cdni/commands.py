@@ -1,15 +1,16 @@
 """Reading a trigger command (RFC 8007 §5.1.1)."""
 
-import asyncio
 import json
 import re
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 from urllib.parse import quote
 
-from opencache.proxy.bans import MAX_BANS, Pattern
+from opencache.cache.bans import MAX_BANS, Pattern
 from opencache.rules.hosts import normalise_host
 from opencache.rules.targets import split_url
+from opencache.turns import Turns
 
 MAX_BYTES = 1024 * 1024
 MAX_URLS = 10_000
@@ -20,7 +21,6 @@ TARGET_KEYS = (
 )
 
 _PRINTABLE = bytes(range(33, 127)).decode()
-_URLS_BETWEEN_PAUSES = 500
 
 
 class ApiError(Exception):
@@ -46,10 +46,10 @@ class Specification:
     patterns: list[tuple[Pattern, object]]
 
 
-async def read_command(body: bytes, own_id: str) -> Specification | list[str]:
+async def read_command(body: bytes, own_id: str, turns: Turns) -> Specification | list[str]:
     """A trigger, or the status URLs to cancel. Raises ApiError."""
     try:
-        command = json.loads(body, parse_constant=_refuse_constant)
+        command = await turns.run(partial(json.loads, body, parse_constant=_refuse_constant))
     except (ValueError, RecursionError) as error:
         place = f" at line {error.lineno}" if isinstance(error, json.JSONDecodeError) else ""
         raise ApiError(400, f"the body is not JSON{place}") from None
@@ -61,13 +61,13 @@ async def read_command(body: bytes, own_id: str) -> Specification | list[str]:
     if own_id in path:
         raise ApiError(400, "cdn-path lists this CDN, so the command has looped")
     if "trigger" in command:
-        return await _read_specification(command["trigger"])
+        return await _read_specification(command["trigger"], turns)
     if not (cancelled := _texts(command, "cancel")):
         raise ApiError(400, "cancel should list at least one status URL")
     return cancelled
 
 
-async def _read_specification(trigger: object) -> Specification:
+async def _read_specification(trigger: object, turns: Turns) -> Specification:
     if not isinstance(trigger, dict) or not isinstance(trigger.get("type"), str):
         raise ApiError(400, "trigger should be an object with a type")
     lists = {key: _listed(trigger, key) for key in TARGET_KEYS}
@@ -79,14 +79,14 @@ async def _read_specification(trigger: object) -> Specification:
         raise ApiError(413, f"a trigger may list at most {MAX_BANS} patterns")
     if trigger["type"] == "preposition" and any(lists[k] for k in lists if "patterns" in k):
         raise ApiError(400, "preposition takes no patterns")
-    urls, patterns = [], []
-    for place, url in enumerate(_texts(trigger, "content.urls")):
-        urls.append(_read_url(url, f"content.urls[{place}]"))
-        if (place + 1) % _URLS_BETWEEN_PAUSES == 0:
-            await asyncio.sleep(0)
-    for place, written in enumerate(lists["content.patterns"]):
-        patterns.append((_read_pattern(written, f"content.patterns[{place}]"), written))
-        await asyncio.sleep(0)
+    urls = [
+        await turns.run(partial(_read_url, url, f"content.urls[{place}]"))
+        for place, url in enumerate(_texts(trigger, "content.urls"))
+    ]
+    patterns = [
+        (await turns.run(partial(_read_pattern, written, f"content.patterns[{place}]")), written)
+        for place, written in enumerate(lists["content.patterns"])
+    ]
     return Specification(trigger, urls, patterns)
 
 
@@ -113,7 +113,7 @@ def _read_pattern(written: object, where: str) -> Pattern:
         raise ApiError(400, f"{where} has a query, so it needs match-query-string")
     pattern = Pattern(text, *flags)
     try:
-        pattern.matches("", b"")
+        pattern.expression.matches("", b"")
     except ValueError as error:
         raise ApiError(400, f"{where}: {error}") from None
     return pattern

@@ -7,6 +7,7 @@ import math
 import re
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import partial
 from operator import attrgetter
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -22,7 +23,8 @@ from opencache.config.provider import SigningSettings
 from opencache.config.text import read_text
 from opencache.edge.refusal import Refusal
 from opencache.errors import UserError
-from opencache.rules.patterns import MAX_REGEX_MEMORY, compile_regex
+from opencache.proxy.provider import SlowCheck
+from opencache.rules.patterns import MAX_REGEX_MEMORY, Expression
 from opencache.rules.targets import has_dot_segments
 
 Keys = list[Key]
@@ -51,6 +53,7 @@ class Grant(NamedTuple):
     expires: float
     covers: Callable[[bytes], bool]
     weight: int
+    longest_quick_url: float
 
 
 def load_keys(path: Path) -> Keys:
@@ -92,7 +95,7 @@ class UrlVerifier:
         return _cut(found) if (found := self._finder.match(target)) else target
 
     def verify(self, bases: Sequence[bytes], target: bytes) -> bytes:
-        """The target without its token. Raises Refusal."""
+        """The target without its token. Raises Refusal or SlowCheck."""
         if not (found := self._finder.match(target)):
             raise _forbidden("is not signed")
         target = _cut(found)
@@ -106,9 +109,10 @@ class UrlVerifier:
             raise _forbidden("has expired")
         if now < grant.not_before:
             raise _forbidden("is not valid yet")
-        if not any(grant.covers(_normalise(base, target)) for base in bases):
-            raise _forbidden("is not the one that was signed")
-        return target
+        urls = [_normalise(base, target) for base in bases]
+        if sum(map(len, urls)) > grant.longest_quick_url:
+            raise SlowCheck(partial(_covered, grant, urls, target))
+        return _covered(grant, urls, target)
 
     def _verified_claims(self, token: bytes) -> dict[str, Any]:
         try:
@@ -142,8 +146,14 @@ class UrlVerifier:
         for time in (claims[name] for name in ("exp", "nbf", "iat") if name in claims):
             if type(time) not in (int, float) or not abs(time) < math.inf:
                 raise _forbidden("has a time that is not a number")
-        covers, weight = _container(claims.get("cdniuc"))
-        return Grant(claims.get("nbf", -math.inf), claims.get("exp", math.inf), covers, weight)
+        not_before, expires = claims.get("nbf", -math.inf), claims.get("exp", math.inf)
+        return Grant(not_before, expires, *_container(claims.get("cdniuc")))
+
+
+def _covered(grant: Grant, urls: list[bytes], target: bytes) -> bytes:
+    if not any(map(grant.covers, urls)):
+        raise _forbidden("is not the one that was signed")
+    return target
 
 
 def _cut(found: re.Match[bytes]) -> bytes:
@@ -154,15 +164,16 @@ def _cut(found: re.Match[bytes]) -> bytes:
     return target[: start - 1] + target[end:]
 
 
-def _container(claim: object) -> tuple[Callable[[bytes], bool], int]:
-    """A test of a URL, and the most memory that the test can come to hold."""
+def _container(claim: object) -> tuple[Callable[[bytes], bool], int, float]:
+    """A test of a URL, the most memory that it can come to hold, and the longest quick URL."""
     if isinstance(claim, str) and claim.startswith("hash:sha-256;"):
         wanted = claim.partition(";")[2]
-        return lambda url: _base64url(hashlib.sha256(url).digest()) == wanted, HASH_WEIGHT
+        return lambda url: _base64url(hashlib.sha256(url).digest()) == wanted, HASH_WEIGHT, math.inf
     if isinstance(claim, str) and claim.startswith("regex:"):
         for weight in REGEX_WEIGHTS:
             with suppress(ValueError):
-                return compile_regex(claim.removeprefix("regex:"), memory=weight), weight
+                expression = Expression(claim.removeprefix("regex:"), memory=weight)
+                return expression.matches, weight, expression.longest_quick_text
     raise _forbidden("has no usable cdniuc claim")
 
 

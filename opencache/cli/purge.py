@@ -4,10 +4,10 @@ from pathlib import Path
 
 import click
 
+from opencache.cache.bans import MAX_BANS
 from opencache.cli.targets import PATTERNS, URLS, batches, gather_patterns, gather_urls
 from opencache.cli.triggers import FILE, Job, trigger_options
 from opencache.errors import UserError
-from opencache.proxy.bans import MAX_BANS
 
 
 @click.command("purge")

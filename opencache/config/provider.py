@@ -8,7 +8,7 @@ from yarl import URL
 
 from opencache.config.addresses import HostPattern, one_or_many
 from opencache.config.section import BadValue, RelativePath, Section, listed
-from opencache.config.units import Count, Duration, PositiveCount, PositiveDuration
+from opencache.config.units import Count, Duration, PositiveCount, PositiveDuration, Size
 from opencache.rules.fields import HOP_BY_HOP, TOKEN
 from opencache.rules.hosts import normalise_host
 
@@ -119,9 +119,13 @@ class ProviderSettings(Section):
     )
     """Headers set on every request to the origin."""
     origin_connections: PositiveCount = 256
-    """The size of the connection pool."""
+    """Requests that wait on the origin at once."""
     origin_queue: Count = 1024
     """How many more requests may wait for a connection before the next gets 503."""
+    transfers: PositiveCount = 1024
+    """Uploads and large responses from the origin that go at a client's pace; 503 past it."""
+    fill_memory: Size = 512 * 2**20
+    """For slices that have begun to arrive. Past it, responses are relayed and not stored."""
     connect_timeout: PositiveDuration = 5.0
     """For a connection to the origin."""
     read_timeout: PositiveDuration = 30.0

@@ -89,13 +89,13 @@ class LimitSettings(Section):
     fields: PositiveCount = 200
     """Header fields in a request; 431 past it."""
     connections: PositiveCount = 20_000
-    """Open client connections; 503 past it."""
+    """Open client connections, half of them guaranteed to the providers equally; 503 past it."""
     pipelined: PositiveCount = 128
     """Requests waiting on one connection; 429 past it."""
     unsent: Size = 64 * MIB
     """Of slices that wait for slow clients. Past it they are sent in pieces, at more CPU."""
-    ranges: PositiveCount = 16
-    """Ranges in one request; 416 past it."""
+    ranges: PositiveCount = 512
+    """Ranges in one request. Past it, the answer is the whole object."""
     variants: PositiveCount = 16
     """Variants kept of one URL; the oldest makes way."""
     handshake_timeout: PositiveDuration = 10.0

@@ -11,8 +11,8 @@ from enum import Enum, auto
 from typing import Any, cast
 
 from opencache.config.settings import LimitSettings
-from opencache.edge.holdings import Holdings
 from opencache.edge.parser import RequestParser
+from opencache.edge.places import Place
 from opencache.edge.refusal import Refusal
 from opencache.edge.request import Peer, Request
 from opencache.edge.responder import Responder
@@ -44,14 +44,14 @@ class Connection(asyncio.Protocol):
         handler: Handler,
         peer: Peer,
         limits: LimitSettings,
-        holdings: Holdings,
+        place: Place,
         on_lost: Callable[["Connection"], None],
     ) -> None:
         self.is_lost = False
         self._handler = handler
         self._peer = peer
         self._limits = limits
-        self._holdings = holdings
+        self._place = place
         self._on_lost = on_lost
         self._parser = RequestParser(limits, self._on_request, self._adjust_reading)
         self._waiting: deque[Request | Refusal] = deque()
@@ -68,7 +68,8 @@ class Connection(asyncio.Protocol):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
-        self._responder = Responder(self._transport, self._peer, self._holdings)
+        self._responder = Responder(self._transport, self._peer, self._place)
+        self._place.end = self.abort
 
     def data_received(self, data: bytes) -> None:
         if not self._listening:
@@ -96,6 +97,7 @@ class Connection(asyncio.Protocol):
         if self._task:
             self._task.cancel()
         self._responder.let_go()
+        self._place.release()
         self._on_lost(self)
 
     def pause_writing(self) -> None:

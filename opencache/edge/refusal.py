@@ -6,11 +6,14 @@ from http import HTTPStatus
 class Refusal(Exception):
     """Raised by a handler to answer with an error. `cause` must not quote the request."""
 
-    def __init__(self, status: int, cause: str, fields: bytes = b"") -> None:
+    def __init__(
+        self, status: int, cause: str, fields: bytes = b"", *, ends_connection: bool = False
+    ) -> None:
         super().__init__(cause)
         self.status = status
         self.cause = cause
         self.fields = fields
+        self.ends_connection = ends_connection
 
     def render(self) -> tuple[bytes, bytes]:
         """The head, without its closing line, and the body."""

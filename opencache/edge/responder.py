@@ -8,7 +8,7 @@ import sys
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 
-from opencache.edge.holdings import Holdings
+from opencache.edge.places import Place
 from opencache.edge.refusal import Refusal
 from opencache.edge.request import Peer, Request
 
@@ -18,7 +18,7 @@ Piece = bytes | memoryview
 JOIN_LIMIT = 8 * 1024
 # A client that reads as fast as we write must not keep the loop to itself.
 YIELD_EVERY = 2 * 1024 * 1024
-# Each connection may hold a piece of this size. A larger one counts in the holdings.
+# Each connection may hold a piece of this size. A larger one counts under `unsent`.
 OWN_PIECE = 128 * 1024
 
 _SIOCOUTQNSD = 0x894B
@@ -28,9 +28,10 @@ class Responder:
     """A head is a status line and fields, without the blank line that closes it.
 
     Answer with `send`, or with `start`, any number of `write`s or `offer`s, and `finish`.
+    Between pieces, wait until `drained`.
     """
 
-    def __init__(self, transport: asyncio.Transport, peer: Peer, holdings: Holdings) -> None:
+    def __init__(self, transport: asyncio.Transport, peer: Peer, place: Place) -> None:
         self.peer = peer
         # Whether the connection ends with this response.
         self.last = False
@@ -40,7 +41,7 @@ class Responder:
         self._yielded_at = 0
         # Applied to this response's head.
         self.rewrite: Callable[[bytes], bytes] | None = None
-        self.holdings = holdings
+        self.place = place
         self._held = 0
         self._transport = transport
         # Paused while anything at all is unsent, since the last byte of a slice holds all of it.
@@ -69,7 +70,7 @@ class Responder:
 
     def refuse(self, request: Request | None, refusal: Refusal) -> None:
         head, body = refusal.render()
-        if request is None or request.body:
+        if request is None or request.body or refusal.ends_connection:
             self.last = True
         if request is None:
             self._transport.write(head + b"Connection: close\r\n\r\n" + body)
@@ -87,22 +88,24 @@ class Responder:
         self._unsent_head = self._close_head(request, head)
         asyncio.get_running_loop().call_soon(self._flush_head)
 
-    async def write(self, piece: Piece) -> None:
-        self._put_body(piece)
-        await self.drained()
+    def write(self, piece: Piece) -> None:
+        self._put([b"%x\r\n" % len(piece), piece, b"\r\n"] if self._chunked else [piece])
+        self.written += len(piece)
+        if self.paused:
+            self._hold([piece])
 
     def offer(self, piece: Piece) -> int:
         """Send as much as need not stay in memory past the limit, and say how much that was.
 
         The caller drops the piece, waits until `drained`, and finds the rest again.
         """
-        size = _kept_alive_by(piece)
-        if size <= OWN_PIECE or self.holdings.has_room(size):
-            self._put_body(piece)
+        limits = self.place.limits
+        if _kept_alive_by(piece) <= OWN_PIECE or not limits or limits.unsent.admits():
+            self.write(piece)
             return len(piece)
         taken = 0
         while taken < len(piece) and not self.paused:
-            self._put_body(copy := bytes(piece[taken : taken + OWN_PIECE]))
+            self.write(copy := bytes(piece[taken : taken + OWN_PIECE]))
             taken += len(copy)
         return taken
 
@@ -140,7 +143,8 @@ class Responder:
         return self._transport.get_write_buffer_size() + int.from_bytes(in_kernel, sys.byteorder)
 
     def let_go(self) -> None:
-        self.holdings.held -= self._held
+        if self._held and self.place.limits:
+            self.place.limits.unsent.add(-self._held)
         self._held = 0
 
     def resume(self) -> None:
@@ -150,15 +154,11 @@ class Responder:
             self._drained.set_result(None)
 
     def _hold(self, pieces: Sequence[Piece]) -> None:
-        size = sum(size for size in map(_kept_alive_by, pieces) if size > OWN_PIECE)
-        self._held += size
-        self.holdings.held += size
-
-    def _put_body(self, piece: Piece) -> None:
-        self._put([b"%x\r\n" % len(piece), piece, b"\r\n"] if self._chunked else [piece])
-        self.written += len(piece)
-        if self.paused:
-            self._hold([piece])
+        """A piece that waits keeps all of its slice alive, in the store or out of it."""
+        if limits := self.place.limits:
+            size = sum(size for size in map(_kept_alive_by, pieces) if size > OWN_PIECE)
+            self._held += size
+            limits.unsent.add(size)
 
     def _close_head(self, request: Request, head: bytes) -> bytes:
         if self.rewrite:

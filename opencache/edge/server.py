@@ -5,6 +5,7 @@ import ipaddress
 import os
 import socket
 import ssl
+from collections import OrderedDict
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -15,18 +16,16 @@ import aiofastnet
 from opencache.clock import Clock
 from opencache.config.settings import LimitSettings
 from opencache.edge.connection import Connection, Handler
-from opencache.edge.holdings import Holdings
-from opencache.edge.refusal import Refusal
-from opencache.edge.request import Peer, Request
-from opencache.edge.responder import Responder
+from opencache.edge.places import Place
+from opencache.edge.request import Peer
 from opencache.edge.sni import NameReader
 from opencache.logs import SparingLog
 from opencache.timerless import timerless_loop
 
 ACCEPT_BATCH = 16
 ACCEPT_RETRY_SECONDS = 0.25
-# This many connections past the limit are told 503; any more are just closed.
-REFUSAL_MARGIN = 256
+# So many connections past the limit may be open, to be told 503 or to claim a provider's own part.
+MARGIN = 256
 SWEEP_SECONDS = 0.5
 SWEEP_BATCH = 2000
 # Linux would take four times this, all of it fetched in vain when a viewer seeks or leaves.
@@ -47,17 +46,11 @@ class Admission:
     trusted_proxies: Sequence[ipaddress.IPv4Network | ipaddress.IPv6Network]
 
 
-def _refuse_excess(request: Request, responder: Responder) -> None:
-    responder.last = True
-    raise Refusal(503, "the cache has too many connections")
-
-
 class Edge:
     """It accepts for itself: the certificate must be chosen before the transport exists."""
 
     def __init__(self, handler: Handler, admission: Admission, clock: Clock) -> None:
         self._admission = admission
-        self._holdings = Holdings(admission.limits.unsent)
         self._handler = handler
         self._clock = clock
         self._loop = asyncio.get_running_loop()
@@ -66,6 +59,8 @@ class Edge:
         self._listeners: dict[socket.socket, bool] = {}
         self._connections: set[Connection] = set()
         self._opening: set[asyncio.Task[None]] = set()
+        # Those that no provider has taken on, oldest first.
+        self._unclaimed: OrderedDict[Place, None] = OrderedDict()
         self._emptied = asyncio.Event()
         self._draining = False
         self._log = SparingLog(clock.monotonic)
@@ -76,7 +71,6 @@ class Edge:
 
     def admit(self, admission: Admission) -> None:
         self._admission = admission
-        self._holdings.limit = admission.limits.unsent
 
     def listen(self, listener: socket.socket, *, tls: bool) -> None:
         # Connections inherit it.
@@ -132,15 +126,23 @@ class Edge:
             except OSError as error:
                 self._rest(listener, error)
                 return
-            excess = self.connection_count - self._admission.limits.connections
-            if excess >= REFUSAL_MARGIN:
+            if not self._make_room():
                 client.close()
                 continue
-            opening = self._loop.create_task(
-                self._open(client, address[0], tls=self._listeners[listener], refuse=excess >= 0)
-            )
+            place, tls = Place(self._unclaimed), self._listeners[listener]
+            opening = self._loop.create_task(self._open(client, address[0], place, tls=tls))
+            place.end = opening.cancel
             self._opening.add(opening)
             opening.add_done_callback(self._opening.discard)
+
+    def _make_room(self) -> bool:
+        """The newcomer may be any provider's, so the oldest that is nobody's makes way for it."""
+        if self.connection_count < self._admission.limits.connections + MARGIN:
+            return True
+        if not self._unclaimed:
+            return False
+        self._unclaimed.popitem(last=False)[0].end()
+        return True
 
     def _rest(self, listener: socket.socket, error: OSError) -> None:
         """Out of descriptors or memory: waiting clients stay in the kernel's queue."""
@@ -148,20 +150,20 @@ class Edge:
         self._loop.call_later(ACCEPT_RETRY_SECONDS, self._watch, listener)
         self._log.warning("cannot accept connections", cause=os.strerror(error.errno or 0))
 
-    async def _open(self, client: socket.socket, address: str, *, tls: bool, refuse: bool) -> None:
+    async def _open(self, client: socket.socket, address: str, place: Place, *, tls: bool) -> None:
         limits = self._admission.limits
         client.setblocking(False)
         try:
             async with asyncio.timeout(limits.handshake_timeout if tls else None):
                 name, options = await self._prepare_tls(client) if tls else (None, {})
                 peer = Peer(address, name, self._is_trusted(address))
-                handler = _refuse_excess if refuse else self._handler
-                connection = Connection(handler, peer, limits, self._holdings, self._forget)
+                connection = Connection(self._handler, peer, limits, place, self._forget)
                 await aiofastnet.connect_accepted_socket(
                     self._transport_loop, lambda: connection, client, **options
                 )
-        except OSError:
-            return  # a failed handshake is the client's affair
+        except (OSError, asyncio.CancelledError):
+            place.release()  # a failed handshake is the client's affair
+            return
         if connection.is_lost:
             return
         self._connections.add(connection)

@@ -27,7 +27,6 @@ from opencache.node.providers import Providers
 from opencache.node.report import certificate_statuses, disk_status, provider_status
 from opencache.node.setup import Setup
 from opencache.node.timeline import Timeline
-from opencache.proxy.cache import Cache
 from opencache.proxy.handler import Proxy
 from opencache.proxy.router import Router
 from opencache.store.disk import DiskStore
@@ -67,12 +66,12 @@ class Node:
         clock, tasks, eviction = self._clock, self._tasks, self._at_start.storage.eviction
         self._timeline = Timeline(self.store, clock)
         await self._timeline.resume()
-        self._providers = Providers(self.store, secret, eviction, clock)
+        self._providers = Providers(self.store, secret, eviction, tasks, clock)
         self._allocating = Allocating(self.store, clock)
-        self._proxy = Proxy(Cache(self.store, tasks, clock))
+        self._proxy = Proxy(self.store, clock)
         self._edge = Edge(self._proxy.handle, _admission(self._setup), clock)
         self._admin = Admin(self.status, clock)
-        self._control = Control(self._proxy, self._providers.bans)
+        self._control = Control(self._proxy, self._providers.bans, clock)
         await self._apply(self._setup)
         if self._disk:
             await asyncio.wait([tasks.start(self._index(self._disk))], timeout=INDEX_HEAD_START)
@@ -167,7 +166,6 @@ class Node:
         self._setup = setup
         self._providers.configure(setup)
         providers, redirection = self._providers.current, settings.redirection
-        proxy.cache.configure(settings)
         proxy.router = Router(providers, redirection.host if redirection else None)
         proxy.redirected = Redirection(redirection, proxy).handle if redirection else None
         self._edge.admit(_admission(setup))

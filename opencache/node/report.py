@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from opencache.admin.status import CertificateStatus, DiskStatus, ProviderStatus
+from opencache.admin.status import CertificateStatus, DiskStatus, LimitStatus, ProviderStatus
 from opencache.node.setup import Setup
 from opencache.proxy.provider import Provider
 from opencache.store.disk import DiskStore
@@ -27,6 +27,12 @@ def provider_status(
         evictions=totals.evictions,
         slot_worth_requests=worth[0],
         slot_worth_bytes=worth[1],
+        loop_seconds=provider.turns.seconds,
+        loop_waits=provider.turns.waits,
+        limits={
+            each.name: LimitStatus(each.used, each.own, each.refusals)
+            for each in provider.limits.all()
+        },
         origin=replace(origin, latency_counts=origin.latency_counts.copy()),
     )
 

@@ -6,7 +6,7 @@ Any byte that is no part of the response being read ends it (RFC 9112 §6.3).
 import asyncio
 import select
 from collections import deque
-from typing import cast
+from typing import Protocol, cast
 
 from opencache.origin.errors import OriginError
 from opencache.origin.framing import Head, ResponseReader
@@ -17,11 +17,27 @@ READ_BUFFER = 256 * 1024
 PIECE_OVERHEAD = 64
 
 
+class Body(Protocol):
+    """A client's, on its way to the origin."""
+
+    length: int | None
+    complete: bool
+
+    async def read(self) -> bytes:
+        """The next bytes, or none at the end."""
+
+
 class OriginConnection(asyncio.Protocol):
-    def __init__(self, stats: OriginStats) -> None:
+    def __init__(self, stats: OriginStats, patience: float) -> None:
         # When its last exchange ended, if it has had one.
         self.idle_since: float | None = None
         self._stats = stats
+        self._patience = patience
+        # When the origin must have answered or sent more, if we are waiting for it.
+        self._deadline: float | None = None
+        self._timer: asyncio.TimerHandle | None = None
+        self._timer_due = 0.0
+        self._upload: asyncio.Task[None] | None = None
         self._loop = asyncio.get_running_loop()
         self._reader: ResponseReader | None = None
         self._pieces: deque[bytes] = deque()
@@ -70,26 +86,33 @@ class OriginConnection(asyncio.Protocol):
         self._writable.set()
 
     @property
+    def is_complete(self) -> bool:
+        return self._reader is not None and self._reader.is_complete
+
+    @property
+    def buffered(self) -> int:
+        return self._buffered
+
+    @property
     def is_drained(self) -> bool:
         """Whether all of the response has been read."""
-        return bool(self._reader and self._reader.is_complete) and not self._pieces
+        return self._reader is not None and self._reader.is_complete and not self._pieces
 
     @property
     def is_quiet(self) -> bool:
         """Whether it is open, with nothing in the kernel that the loop has yet to hand us."""
         return not (self._failure or self._socket.poll(0))
 
-    def begin(self, request_head: bytes, reader: ResponseReader) -> None:
+    def begin(
+        self, request_head: bytes, body: Body | None, reader: ResponseReader, deadline: float
+    ) -> None:
+        """The body is sent beside the response, which may begin before it has ended."""
         self._reader = reader
         if not self._failure:
             self._transport.write(request_head)
-
-    async def write(self, pieces: list[bytes]) -> bool:
-        """Send more of the request's body. False if the connection has ended."""
-        if not self._failure:
-            self._transport.writelines(pieces)
-            await self._writable.wait()
-        return not self._failure
+            self._expect_by(deadline)
+            if body:
+                self._upload = self._loop.create_task(self._send(body, reader))
 
     async def head(self) -> Head | None:
         """None if the origin had given up on this connection while it lay idle.
@@ -99,20 +122,19 @@ class OriginConnection(asyncio.Protocol):
         reader, was_idle = self._reader, self.idle_since is not None
         assert reader
         while not reader.head:
-            if was_idle and self._failure and not reader.has_begun:
+            if was_idle and self._failure and self._failure.status != 504 and not reader.has_begun:
                 return None
             await self._wait()
+        self._deadline = None
         return None if was_idle and reader.head.status == 408 else reader.head
 
-    async def read(self, patience: float) -> bytes:
+    async def read(self) -> bytes:
         """The next bytes of the body, or none at its end. Raises OriginError."""
         if not (self._pieces or self.is_drained):
-            silence = self._loop.call_later(patience, self._give_up)
-            try:
-                while not (self._pieces or self.is_drained):
-                    await self._wait()
-            finally:
-                silence.cancel()
+            self._expect_by(self._loop.time() + self._patience)
+            while not (self._pieces or self.is_drained):
+                await self._wait()
+            self._deadline = None
         body = b"".join(self._pieces)
         self._pieces.clear()
         if self._buffered >= READ_BUFFER and not self._failure:
@@ -122,7 +144,9 @@ class OriginConnection(asyncio.Protocol):
 
     def finish(self) -> bool:
         """End the exchange. True if the connection is fit for another; if not, it is cut."""
-        reader, self._reader = self._reader, None
+        reader, self._reader, self._deadline = self._reader, None, None
+        if self._upload:
+            self._upload.cancel()
         self._pieces.clear()
         self._buffered = 0
         if not (reader and reader.is_complete and reader.may_reuse):
@@ -145,14 +169,49 @@ class OriginConnection(asyncio.Protocol):
         else:
             self._fail(OriginError(502, "the origin closed the connection"))
 
-    def _give_up(self) -> None:
-        self._fail(OriginError(504, "the origin stopped sending"))
+    async def _send(self, body: Body, reader: ResponseReader) -> None:
+        """The deadline for the head runs only while the origin is the one that is slow."""
+        while not self._failure:
+            if not reader.head:
+                self._deadline = None
+            chunk = await body.read()
+            if self._failure:
+                return
+            if not reader.head:
+                self._expect_by(self._loop.time() + self._patience)
+            pieces = [chunk] if body.length else [b"%x\r\n" % len(chunk), chunk, b"\r\n"]
+            self._transport.writelines(pieces)
+            if not chunk:
+                return
+            await self._writable.wait()
+
+    def _expect_by(self, deadline: float) -> None:
+        """One timer serves many waits: it is left running, and looks at the deadline when due."""
+        self._deadline = deadline
+        if self._timer and deadline < self._timer_due:
+            self._timer.cancel()
+            self._timer = None
+        if not (self._timer or self._failure):
+            self._timer, self._timer_due = self._loop.call_at(deadline, self._check_time), deadline
+
+    def _check_time(self) -> None:
+        self._timer = None
+        if self._deadline is None:
+            return
+        if self._deadline > self._timer_due:
+            self._expect_by(self._deadline)
+        elif self._reader and self._reader.head:
+            self._fail(OriginError(504, "the origin stopped sending"))
+        else:
+            self._fail(OriginError(504, "the origin did not answer in time"))
 
     def _fail(self, error: OriginError) -> None:
         """What has arrived can still be read. Whoever wants more gets the first failure."""
         if not self._failure:
             self._failure = error
             self._transport.abort()
+            if self._timer:
+                self._timer.cancel()
             self._writable.set()
             self._wake()
 

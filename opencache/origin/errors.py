@@ -15,6 +15,8 @@ class OriginError(Exception):
     answered: bool = False
     # The request went out, so the origin may have acted on it.
     was_sent: bool = False
+    # It is one of the provider's limits that failed, and not its origin.
+    is_refusal: bool = False
 
     def again(self) -> "OriginError":
         """A copy for another waiter: one exception raised in many tasks gathers their frames."""

@@ -42,28 +42,30 @@ class Pool:
         self._stats = stats
         self._loop = asyncio.get_running_loop()
         self._transport_loop = timerless_loop()
-        self._places = asyncio.Semaphore(settings.origin_connections)
-        self._taken = 0
         # The longest idle first.
         self._idle: deque[OriginConnection] = deque()
         self._expiry: asyncio.TimerHandle | None = None
         self._is_retired = False
 
-    async def take(self, *, new: bool) -> OriginConnection:
-        """Waits for a place in the pool. Raises OriginError or TimeoutError."""
-        await self._places.acquire()
-        self._taken += 1
+    def take_idle(self) -> OriginConnection | None:
+        while self._idle:
+            if (connection := self._idle.pop()).is_quiet:
+                return connection
+            connection.cut()
+        return None
+
+    async def take_new(self, deadline: float) -> OriginConnection:
+        """Raises OriginError."""
         try:
-            return (None if new else self._clean_idle()) or await self._connect()
-        except BaseException:
-            self._leave_place()
-            raise
+            async with asyncio.timeout_at(deadline):
+                return await self._connect()
+        except TimeoutError:
+            raise OriginError(504, "the origin did not answer in time") from None
 
     def give_back(self, connection: OriginConnection) -> None:
-        self._leave_place()
         if not connection.finish():
             return
-        if self._is_retired:
+        if self._is_retired or len(self._idle) >= self._settings.origin_connections:
             connection.close()
             return
         connection.idle_since = self._loop.time()
@@ -77,17 +79,6 @@ class Pool:
         while self._idle:
             self._idle.pop().close()
 
-    def _leave_place(self) -> None:
-        self._taken -= 1
-        self._places.release()
-
-    def _clean_idle(self) -> OriginConnection | None:
-        while self._idle:
-            if (connection := self._idle.pop()).is_quiet:
-                return connection
-            connection.cut()
-        return None
-
     def _expire(self) -> None:
         self._expiry = None
         while self._idle:
@@ -98,11 +89,9 @@ class Pool:
             self._idle.popleft().close()
 
     async def _connect(self) -> OriginConnection:
-        if self._taken + len(self._idle) > self._settings.origin_connections:
-            self._idle.popleft().close()
         if not (addresses := await self._addresses.get()):
             raise _unreachable("its name cannot be resolved")
-        connection = OriginConnection(self._stats)
+        connection = OriginConnection(self._stats, self._settings.read_timeout)
         try:
             async with asyncio.timeout(self._settings.connect_timeout):
                 opened = await aiohappyeyeballs.start_connection(

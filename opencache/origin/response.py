@@ -5,6 +5,8 @@ from collections.abc import Callable
 from opencache.origin.connection import OriginConnection
 from opencache.origin.errors import OriginError
 from opencache.origin.framing import Head
+from opencache.origin.pool import Pool
+from opencache.origin.tickets import Ticket
 from opencache.rules.fields import format_date
 
 
@@ -15,13 +17,10 @@ class OriginResponse:
         self,
         head: Head,
         connection: OriginConnection,
-        *,
-        requested: float,
-        received: float,
-        calendar: float,
-        patience: float,
+        pool: Pool,
+        ticket: Ticket,
+        times: tuple[float, float, float],
         on_failure: Callable[[OriginError], None],
-        on_close: Callable[[], None],
     ) -> None:
         self.status = head.status
         self.status_line = head.status_line
@@ -29,28 +28,35 @@ class OriginResponse:
         self.headers = head.headers
         self.length = head.length
         # Two readings of the steady clock, and the calendar's at the second.
-        self.requested = requested
-        self.received = received
-        self.calendar = calendar
+        self.requested, self.received, self.calendar = times
+        # Whether its reader may wait for a client. If not, the body is small, and must be taken.
+        self.is_paced = ticket.is_transfer
         self._connection: OriginConnection | None = connection
-        self._patience = patience
+        self._pool = pool
+        self._ticket = ticket
         self._on_failure = on_failure
-        self._on_close = on_close
         if b"date" not in self.headers:  # RFC 9110 §6.6.1
-            self.headers[b"date"] = format_date(calendar)
+            self.headers[b"date"] = format_date(self.calendar)
             self.fields.append((b"Date", self.headers[b"date"]))
+        if connection.is_drained:
+            self.stop()
+
+    @property
+    def has_arrived(self) -> bool:
+        """Whether one `read` will give all of the body, with no wait."""
+        return not self._connection or self._connection.is_complete
 
     async def read(self) -> bytes:
         """The next bytes of the body, or none at its end. Raises OriginError."""
         if not (connection := self._connection):
             return b""
         try:
-            chunk = await connection.read(self._patience)
+            chunk = await connection.read()
         except OriginError as error:
             self.failed(error)
             raise
         if connection.is_drained:
-            self.close()  # the connection need not wait for a slow client
+            self.stop()
         return chunk
 
     def failed(self, error: OriginError) -> OriginError:
@@ -58,7 +64,13 @@ class OriginResponse:
         self._on_failure(error)
         return error
 
-    def close(self) -> None:
-        if self._connection:
+    def stop(self) -> None:
+        """Let go of the origin. What was read counts as a transfer until `close`."""
+        if connection := self._connection:
             self._connection = None
-            self._on_close()
+            self._pool.give_back(connection)
+            self._ticket.stop_awaiting_origin()
+
+    def close(self) -> None:
+        self.stop()
+        self._ticket.give_back()

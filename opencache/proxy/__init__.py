@@ -1,1 +1,1 @@
-"""One request's way. Read `handler`, `hits`, `exchange`, `fetch` and `keeper`, in that order."""
+"""One client's request: route it, answer it at once, or decide and send."""

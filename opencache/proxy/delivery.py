@@ -1,162 +1,218 @@
-"""Sending one client its response, and counting it as a hit or a miss."""
+"""Sending one client its response. A `report` is our parameters in Cache-Status."""
 
+import asyncio
+from contextlib import suppress
+from enum import Enum, auto
+from time import perf_counter
+
+from opencache.cache.keys import Resource
+from opencache.cache.record import Variant
 from opencache.edge.request import Request
 from opencache.edge.responder import Responder
+from opencache.fill.answers import Fetched, Shared
+from opencache.fill.body import Body, BytesGone, Source
+from opencache.fill.fetch import Reader
+from opencache.fill.forward import Forwarder, is_rewritten_for_a_fill
+from opencache.fill.heads import TRAILED, trail_of
+from opencache.fill.order import Allowance, Order
+from opencache.fill.window import READ_AHEAD
 from opencache.origin.framing import Head
 from opencache.origin.response import OriginResponse
-from opencache.proxy.body import Body, BytesGone, Source
-from opencache.proxy.cache import Cache
-from opencache.proxy.fetch import Fetch, Order
-from opencache.proxy.forward import Forwarder
-from opencache.proxy.heads import TRAILED, trail_of
-from opencache.proxy.keeper import Allowance
-from opencache.proxy.provider import Resource
-from opencache.proxy.record import Variant
-from opencache.proxy.reply import Reply, hit_fields, plan_reply
+from opencache.proxy.provider import Site
+from opencache.proxy.reply import Reply, growing_range, hit_fields, plan_reply, requested_ranges
+from opencache.proxy.tally import Tally
 from opencache.rules.directives import request_directives
 from opencache.rules.fields import Fields, serialise, without
-from opencache.rules.ranges import RangeSpec
+from opencache.rules.ranges import LIVE_END, OPEN_END, Span, is_live
+from opencache.rules.signatures import signs_fields
+from opencache.rules.validators import PRECONDITIONS, meets_preconditions
+
+# A body of unstated length that has not reached a range's end by then is taken to be growing.
+GROWING_SECONDS = 0.05
+
+
+class Sent(Enum):
+    ALL = auto()
+    # In these cases the client has been sent nothing.
+    NOTHING_TO_SEND = auto()
+    PRECONDITION_UNMET = auto()
 
 
 class Delivery:
-    """An `outcome` is our parameters in Cache-Status. Left out, it is a hit."""
-
     def __init__(
         self,
-        cache: Cache,
-        forwarder: Forwarder,
+        site: Site,
         resource: Resource,
+        forwarder: Forwarder,
         request: Request,
         responder: Responder,
     ) -> None:
-        self.asked = request_directives(request.headers)
+        provider, headers = site.provider, request.headers
+        self.asked = request_directives(headers)
         self.allowance = None if b"no-store" in self.asked else Allowance()
-        self.ranges: list[RangeSpec] = []
-        self.went_to_origin = False
-        self._cache = cache
-        self._forwarder = forwarder
+        self.ranges = requested_ranges(request, provider.max_ranges)
+        # Whether the cache may put a question of its own to the origin, in this client's name.
+        self.may_fetch = not (
+            signs_fields(resource.target, headers) and is_rewritten_for_a_fill(headers)
+        )
+        self.tally = Tally(provider.totals)
+        self._site = site
+        self._provider = provider
         self._resource = resource
+        self._forwarder = forwarder
         self._request = request
         self._responder = responder
-        self._totals = resource.provider.totals
-        self._is_counted = False
 
     def fields_for_origin(self, *, to_fill: bool) -> Fields:
-        site, peer = self._resource.site, self._responder.peer
-        return self._forwarder.fields(self._request, peer, site, to_fill=to_fill)
+        peer = self._responder.peer
+        return self._forwarder.fields(self._request, peer, self._site, to_fill=to_fill)
 
     def make_order(self) -> Order:
-        fields = self.fields_for_origin(to_fill=True)
-        return Order(self._resource, self._request.headers, fields, self.allowance)
+        settings, fields = self._site.settings, self.fields_for_origin(to_fill=True)
+        return Order(self._resource, settings, self._request.headers, fields, self.allowance)
 
-    async def send(
-        self,
-        variant: Variant,
-        outcome: bytes = b"",
-        fetch: Fetch | None = None,
-        *,
-        leads: bool = False,
-    ) -> bool:
-        """False, with nothing sent, if the variant's bytes cannot be had."""
-        reply = plan_reply(self._request, self.ranges, variant)
-        led = fetch if leads else None
-        if variant.body is not None and not reply.dividers:
-            pieces = [memoryview(variant.body)[first:end] for first, end in reply.spans]
-            self._responder.send(self._request, self._head(reply, variant, outcome, led), pieces)
-            self._count_bytes(sum(map(len, pieces)), is_own=led is not None and led.status != 304)
-            return True
-        open_from = next((first for first, end in self.ranges if end is None), None)
-        with Body(
-            self._cache,
-            self._resource,
-            variant,
-            self.make_order,
-            fetch,
-            leads=leads,
-            open_from=open_from,
-        ) as body:
-            if fetch:
-                fetch.leave(self)  # the body reads it from here on
-            source = body.survey(reply.spans)
-            if source is Source.ORIGIN and b"only-if-cached" in self.asked:
-                return False
-            try:
-                if source is Source.NOWHERE:
-                    raise BytesGone
-                await body.prepare(reply.spans)
-            except BytesGone:
-                if not variant.validator:  # it can never be made whole
-                    await self._cache.withdraw(self._resource, variant)
-                return False
-            finally:
-                self.went_to_origin |= body.has_fetched
-            if not leads and (body.has_fetched or source is Source.ORIGIN):
-                self.went_to_origin, outcome = True, b"fwd=partial"
-            elif source is Source.SHARED_FILL:
-                outcome = outcome or b"fwd=partial; collapsed"
-            await self._stream(self._head(reply, variant, outcome, led), reply, body)
-        return True
+    def fetch(self, order: Order, position: int = 0) -> Reader:
+        self.tally.note_asking()
+        on_interim = None if order.partial else self.pass_interim
+        return self._provider.fetches.start(order, position, on_interim)
 
     def pass_interim(self, interim: Head) -> None:
-        if self._resource.site.settings.interim_responses:
+        if self._site.settings.interim_responses:
             head = interim.status_line + serialise(interim.fields)
             self._responder.send_interim(self._request, head)
 
-    async def relay(self, response: OriginResponse, outcome: bytes) -> None:
+    async def send_stored(self, variant: Variant, report: bytes = b"") -> Sent:
+        """With no report it is a hit, unless slices are missing."""
+        return await self._send(variant, plan_reply(self._request, self.ranges, variant), report)
+
+    async def send_fetched(self, answer: Fetched, report: bytes, reader: Reader) -> Sent:
+        variant = answer.variant
+        growing = variant.length is None and await self._growing_span(answer, reader)
+        reply = plan_reply(self._request, self.ranges, variant)
+        if growing and reply.length_unknown:
+            reply = growing_range(variant, growing)
+        if not reader.leads:
+            return await self._send(variant, reply, report, reader)
+        return await self._send(variant, reply, report, reader, own=answer)
+
+    async def relay(self, response: OriginResponse, report: bytes) -> None:
         request, responder = self._request, self._responder
         head = response.status_line + serialise(without(response.fields, TRAILED))
         if response.length is not None and response.status != 204:
             head += b"Content-Length: %d\r\n" % response.length
-        head += trail_of(response.headers) + outcome + b"\r\n"
-        self._count()
+        head += trail_of(response.headers) + report + b"\r\n"
+        self.tally.note_head()
         if request.method == b"HEAD" or response.status in (204, 304):
             responder.send(request, head, ())
             return
         responder.start(request, head, length_unknown=response.length is None)
         while chunk := await response.read():
-            self._totals.miss_bytes += len(chunk)
-            await responder.write(chunk)
+            began = perf_counter()
+            responder.write(chunk)
+            self.tally.note_bytes(len(chunk), is_own=True)
+            self._provider.turns.charge(began)
+            if response.is_paced:
+                await self._until_more_may_go()
         responder.finish()
 
-    def count_failure(self, *, refused: bool) -> None:
-        """For a request that got no response of the provider's."""
-        if self.went_to_origin:
-            self._count()
-        elif refused and not self._is_counted:
-            self._totals.refusals += 1
+    async def _growing_span(self, answer: Fetched, reader: Reader) -> Span | None:
+        """The range to send as it arrives, if the client wants one of a body that is growing."""
+        variant, window = answer.variant, reader.fetch.window
+        if len(self.ranges) != 1 or variant.status != 200 or b"if-range" in self._request.headers:
+            return None
+        first, end = self.ranges[0]
+        if first is None or (end is None and not answer.is_live):
+            return None
+        end = end or LIVE_END
+        # Anything else of unstated length is likelier to end before the range does.
+        is_part = isinstance(answer, Shared) and end - first <= READ_AHEAD
+        if not (is_part or is_live(first, end)):
+            return None
+        window.move(reader, first)
+        await window.read(first)
+        if is_part:
+            with suppress(TimeoutError):
+                async with asyncio.timeout(GROWING_SECONDS):
+                    await window.read(end - 1)
+        return first, end
 
-    def _head(self, reply: Reply, variant: Variant, outcome: bytes, led: Fetch | None) -> bytes:
-        self._count()
-        if led:
-            return b"%b%b%b%b\r\n" % (reply.head, led.personal, variant.trail, outcome)
-        return reply.head + hit_fields(variant, self._cache.clock.steady(), outcome or b"hit")
+    async def _send(
+        self,
+        variant: Variant,
+        reply: Reply,
+        report: bytes,
+        reader: Reader | None = None,
+        own: Fetched | None = None,
+    ) -> Sent:
+        """`own` is the answer to this client's own request."""
+        request = self._request
+        if not PRECONDITIONS.isdisjoint(request.headers) and not (
+            variant.status >= 300 or meets_preconditions(request.headers, variant.headers)
+        ):
+            return Sent.PRECONDITION_UNMET
+        if variant.body is not None and not reply.dividers:
+            pieces = [memoryview(variant.body)[first:end] for first, end in reply.spans]
+            self._responder.send(request, self._head(reply, variant, report, own), pieces)
+            self.tally.note_bytes(sum(map(len, pieces)), is_own=bool(own and own.status != 304))
+            return Sent.ALL
+        open_from = next((first for first, end in self.ranges if end is None), None)
+        with Body(self._provider.fetches, self._resource, variant, self, reader, open_from) as body:
+            if not (source := await self._ready(body, variant, reply)):
+                return Sent.NOTHING_TO_SEND
+            if source is Source.ORIGIN and not own:
+                report = b"fwd=partial"
+            elif source is Source.SHARED_FETCH:
+                report = report or b"fwd=partial; collapsed"
+            await self._stream(self._head(reply, variant, report, own), reply, body)
+        return Sent.ALL
+
+    async def _ready(self, body: Body, variant: Variant, reply: Reply) -> Source | None:
+        """The worst source that the reply needs, or None if its bytes cannot be had."""
+        source = await body.survey(reply.spans)
+        if source is Source.ORIGIN and (b"only-if-cached" in self.asked or not self.may_fetch):
+            return None
+        with suppress(BytesGone):
+            if source is not Source.NOWHERE:
+                await body.prepare(reply.spans)
+                return Source.ORIGIN if body.has_fetched else source
+        await body.give_up()
+        return None
+
+    def _head(self, reply: Reply, variant: Variant, report: bytes, own: Fetched | None) -> bytes:
+        self.tally.note_head()
+        if own:
+            return b"%b%b%b%b\r\n" % (reply.head, own.personal, variant.trail, report)
+        now = self._provider.cache.clock.steady()
+        return reply.head + hit_fields(variant, now, report or b"hit")
 
     async def _stream(self, head: bytes, reply: Reply, body: Body) -> None:
         responder = self._responder
         responder.start(self._request, head, length_unknown=reply.length_unknown)
         for place, (position, end) in enumerate(reply.spans):
             if reply.dividers:
-                await responder.write(reply.dividers[place])
-            while position < end and (piece := await body.read(position, end)):
-                sent = responder.offer(piece)
-                del piece
-                position += sent
-                self._count_bytes(sent, is_own=body.is_own)
-                if self.allowance and body.is_from_store:
-                    self.allowance.stored += sent
-                await responder.drained()
+                responder.write(reply.dividers[place])
+            while position < end:
+                await self._until_more_may_go()
+                if piece := await body.read(position, end):
+                    position += self._offer(piece, body.source)
+                    del piece  # it must not outlive its turn in the store while the client is slow
+                elif end == OPEN_END:
+                    break
+                else:
+                    raise BytesGone  # a growing body has ended within the range that was promised
         if reply.dividers:
-            await responder.write(reply.dividers[-1])
+            responder.write(reply.dividers[-1])
         responder.finish()
 
-    def _count(self) -> None:
-        if not self._is_counted:
-            self._is_counted = True
-            self._totals.misses += self.went_to_origin
-            self._totals.hits += not self.went_to_origin
+    def _offer(self, piece: memoryview, source: Source) -> int:
+        began = perf_counter()
+        sent = self._responder.offer(piece)
+        self._provider.turns.charge(began)
+        self.tally.note_bytes(sent, is_own=source is Source.ORIGIN)
+        if self.allowance and source is Source.STORE:
+            self.allowance.stored += sent
+        return sent
 
-    def _count_bytes(self, size: int, *, is_own: bool) -> None:
-        if is_own:
-            self._totals.miss_bytes += size
-        else:
-            self._totals.hit_bytes += size
+    async def _until_more_may_go(self) -> None:
+        await self._responder.drained()
+        await self._provider.turns.wait()

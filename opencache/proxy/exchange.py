@@ -1,263 +1,319 @@
-"""A request that cannot be answered at once: look up, share or lead a fetch, or relay."""
+"""A request that could not be answered at once. This is the whole story of a miss:
 
-from functools import partial
+1. Look the URL up. If what is stored is fresh, send it; its missing slices are fetched on the way.
+2. If the cache could make no use of the origin's answer, relay the request as it is.
+3. Join a fetch of this URL that is under way, or start one.
+4. Wait for its answer. Send it if it is ours, or if it is shared and suits us. If it failed, send
+   what is stale if that is allowed.
+5. If the answer was not for us, go back to 1. After a few rounds, relay.
 
+`fill/` tells how the bytes then reach each client.
+"""
+
+from enum import Enum, auto
+from typing import NamedTuple
+
+from opencache.cache.keys import Resource
+from opencache.cache.record import Variant
 from opencache.edge.refusal import Refusal
 from opencache.edge.request import Request
 from opencache.edge.responder import Responder
+from opencache.fill.answers import Failed, Fetched, Shared
+from opencache.fill.body import NEAR_SLICES, BytesGone
+from opencache.fill.fetch import Fetch, Reader
+from opencache.fill.forward import Forwarder
+from opencache.fill.judge import SERVER_ERRORS
+from opencache.fill.order import Order
+from opencache.limits import LimitReached
 from opencache.origin.errors import OriginError
-from opencache.proxy.body import BytesGone
-from opencache.proxy.cache import Cache
-from opencache.proxy.delivery import Delivery
-from opencache.proxy.fetch import SERVER_ERRORS, Fetch
-from opencache.proxy.forward import Forwarder
-from opencache.proxy.methods import SAFE_METHODS, ask_origin, ask_to_change, ends_here
-from opencache.proxy.provider import Resource
-from opencache.proxy.record import Variant
-from opencache.proxy.reply import requested_ranges
+from opencache.proxy.delivery import Delivery, Sent
+from opencache.proxy.methods import ask_origin, ends_here
+from opencache.proxy.provider import Site
 from opencache.rules.freshness import (
     is_fresh,
     may_serve_on_error,
     may_serve_while_revalidating,
     satisfies,
 )
-from opencache.rules.ranges import RangeSpec, resolve, widen
+from opencache.rules.ranges import resolve, widen
 from opencache.rules.storable import NotStored
-from opencache.rules.validators import confirms
+from opencache.rules.validators import PRECONDITIONS, confirms
 from opencache.rules.variants import selector
 
-MAX_WAITS = 2
+MAX_JOINS = 2
 MAX_FETCHES = 2
-# Preconditions that are the origin's to judge (RFC 9111 §4.3.2).
-FOR_THE_ORIGIN = frozenset({b"if-match", b"if-unmodified-since"})
 
 _PARTICULAR = frozenset({b"range", b"if-none-match", b"if-modified-since"})
 
 
-class Exchange:
-    """Each step returns True if it has answered the client."""
+class Step(Enum):
+    ANSWERED = auto()
+    GO_ON = auto()
 
+
+class Relay(NamedTuple):
+    why: NotStored
+
+
+Outcome = Step | Relay
+
+
+class Exchange:
     def __init__(
         self,
-        cache: Cache,
-        forwarder: Forwarder,
+        site: Site,
         resource: Resource,
+        forwarder: Forwarder,
         request: Request,
         responder: Responder,
     ) -> None:
-        self._cache = cache
+        self._site = site
+        self._cache = site.provider.cache
+        self._fetches = site.provider.fetches
         self._resource = resource
         self._request = request
         self._responder = responder
-        self._arrived = cache.clock.steady()
-        self._delivery = Delivery(cache, forwarder, resource, request, responder)
+        self._arrived = self._cache.clock.steady()
+        self._delivery = Delivery(site, resource, forwarder, request, responder)
         self._asked = self._delivery.asked
-        self._first_fetched: RangeSpec | None = None
+        # The range to fetch first.
+        self._range = self._delivery.ranges[0] if self._delivery.ranges else None
         # The `fwd` of Cache-Status, and the fields that this URL is known to vary by.
         self._reason = b"uri-miss"
         self._vary: tuple[bytes, ...] = ()
-        self._waits_left = MAX_WAITS
+        self._joins_left = MAX_JOINS
+        self._fetches_left = MAX_FETCHES
 
     async def run(self) -> None:
+        """Raises Refusal."""
         try:
             await self._answer()
         except BaseException as error:
-            self._delivery.count_failure(refused=isinstance(error, Exception))
-            if isinstance(error, OriginError):
-                raise Refusal(error.status, error.cause) from None
-            if isinstance(error, BytesGone):
-                raise Refusal(502, "the object changed while it was being sent") from None
+            self._delivery.tally.end(is_refused=isinstance(error, Exception))
+            match error:
+                case OriginError():
+                    raise Refusal(error.status, error.cause) from None
+                case BytesGone():
+                    raise Refusal(502, "the object changed while it was being sent") from None
+                case LimitReached():
+                    raise Refusal(503, str(error)) from None
             raise
+        self._delivery.tally.end()
 
     async def _answer(self) -> None:
-        request = self._request
-        if request.method not in (b"GET", b"HEAD"):
-            return await self._relay_method()
-        if request.body or not FOR_THE_ORIGIN.isdisjoint(request.headers):
-            self._reason = b"bypass"
-            return await self._relay(NotStored.REQUEST)
-        self._delivery.ranges = requested_ranges(request, self._cache.max_ranges)
-        fetches_left = MAX_FETCHES
-        while fetches_left:
+        stored, outcome = None, self._by_method()
+        while outcome is Step.GO_ON:
             stored = await self._look_up()
             if stored and self._may_reuse(stored):
-                if await self._delivery.send(stored):
-                    return None
+                outcome = self._after(await self._delivery.send_stored(stored))
                 stored, self._reason = None, b"miss"
-            if b"only-if-cached" in self._asked:
-                raise Refusal(504, "the response is not in the cache")
-            if objection := self._objection_to_filling():
-                return await self._relay(objection, stored)
-            shared = self._joinable_fetch()
-            fetches_left -= shared is None
-            if await self._await_fetch(shared or self._start_fetch(stored), leads=shared is None):
-                return None
-        return await self._relay(NotStored.NO_VALIDATOR)
+            if outcome is Step.GO_ON:
+                outcome = self._objection_to_fetching()
+            if outcome is Step.GO_ON:
+                with self._join_a_fetch() or self._start_a_fetch(stored) as reader:
+                    outcome = await self._take_answer(reader)
+        if isinstance(outcome, Relay):
+            await self._relay(outcome.why, stored)
+
+    def _by_method(self) -> Outcome:
+        request = self._request
+        if request.method in (b"GET", b"HEAD"):
+            return self._bypass() if request.body else Step.GO_ON
+        if request.method == b"TRACE":
+            raise Refusal(405, "TRACE is not forwarded", b"Allow: GET, HEAD\r\n")
+        if ends_here(request):
+            self._responder.send(request, b"HTTP/1.1 204 No Content\r\n", ())
+            return Step.ANSWERED
+        self._reason = b"method"
+        return Relay(NotStored.METHOD)
+
+    def _bypass(self) -> Relay:
+        self._reason = b"bypass"
+        return Relay(NotStored.REQUEST)
+
+    def _after(self, sent: Sent) -> Outcome:
+        match sent:
+            case Sent.ALL:
+                return Step.ANSWERED
+            case Sent.NOTHING_TO_SEND:
+                return Step.GO_ON
+            case Sent.PRECONDITION_UNMET:
+                return self._bypass()  # the origin is the judge of that (RFC 9111 §4.3.2)
+
+    # 1. What is stored
 
     async def _look_up(self) -> Variant | None:
-        record = await self._cache.record_of(self._resource)
-        stored = record.select(self._request.headers)
-        if stored:
-            self._vary = stored.vary
-            self._cache.store.touch(self._resource.partition, self._resource.key)
-            fresh = is_fresh(stored.freshness, self._cache.clock.steady())
-            self._reason = b"request" if fresh else b"stale"
-        elif record:
+        cache = self._cache
+        if not (record := await cache.look_up(self._resource)):
+            return None
+        if stored := record.select(self._request.headers):
+            cache.store.touch(cache.partition, self._resource.key)
+            fresh = is_fresh(stored.freshness, cache.clock.steady())
+            self._vary, self._reason = stored.vary, b"request" if fresh else b"stale"
+        else:
             self._vary = record[0].vary
             self._reason = b"vary-miss" if self._vary else b"request"
         return stored
 
     def _may_reuse(self, stored: Variant) -> bool:
+        """Under `stale-while-revalidate`, this also starts the revalidation."""
         now = self._cache.clock.steady()
         if satisfies(stored.freshness, self._asked, now):
             return True
         if not may_serve_while_revalidating(stored.freshness, self._asked, now):
             return False
-        refreshing = (f.order.stale for f in self._resource.fetches if f.is_joinable)
-        if self._delivery.allowance and all(
-            not each or each.salt != stored.salt for each in refreshing
-        ):
-            self._start_fetch(stored).finish_alone = True
+        under_way = [fetch.order.stale for fetch in self._fetches.joinable(self._resource.key)]
+        is_refreshing = any(stale and stale.salt == stored.salt for stale in under_way)
+        if self._delivery.allowance and self._delivery.may_fetch and not is_refreshing:
+            self._fetches.start_alone(self._order(stored))
         return True
 
-    def _objection_to_filling(self) -> NotStored | None:
-        if self._request.method == b"HEAD":
-            return NotStored.METHOD
-        if not self._delivery.allowance:
-            return NotStored.REQUEST
+    # 2. Whether to fetch
+
+    def _objection_to_fetching(self) -> Outcome:
+        request, delivery = self._request, self._delivery
+        # A download in ranges sends its precondition each time, and is worth keeping.
+        if not (delivery.ranges or PRECONDITIONS.isdisjoint(request.headers)):
+            return self._bypass()
+        if request.method == b"HEAD":
+            return Relay(NotStored.METHOD)
+        if not (delivery.allowance and delivery.may_fetch) or b"only-if-cached" in self._asked:
+            return Relay(NotStored.REQUEST)
+        if not self._fetches_left:
+            return Relay(NotStored.NO_VALIDATOR)
         # Of a response that cannot be stored, fetch no more than the client wants.
-        is_particular = not _PARTICULAR.isdisjoint(self._request.headers)
-        return self._cache.uncacheable.get(self._resource.key) if is_particular else None
+        is_particular = not _PARTICULAR.isdisjoint(request.headers)
+        why = self._cache.uncacheable.get(self._resource.key) if is_particular else None
+        return Relay(why) if why else Step.GO_ON
 
-    def _joinable_fetch(self) -> Fetch | None:
-        fetches, headers = self._resource.fetches, self._request.headers
-        if not fetches or not self._waits_left or b"no-cache" in self._asked:
-            return None
-        if self._cache.uncacheable.get(self._resource.key) not in (None, NotStored.NO_VALIDATOR):
-            return None
-        ours = selector(self._vary, headers)
-        for fetch in fetches:
-            if not fetch.is_joinable or fetch.order.partial:
-                continue
-            if fetch.variant:
-                if self._may_share(fetch.variant):
-                    return fetch
-            elif selector(self._vary, fetch.order.headers) == ours:
-                return fetch
-        return None
+    # 3. Which fetch
 
-    def _may_share(self, variant: Variant) -> bool:
+    def _join_a_fetch(self) -> Reader | None:
+        key = self._resource.key
+        if key not in self._fetches.by_key or not self._joins_left or b"no-cache" in self._asked:
+            return None
+        if self._cache.uncacheable.get(key) not in (None, NotStored.NO_VALIDATOR):
+            return None
+        if not (fetch := next(filter(self._may_suit, self._fetches.joinable(key)), None)):
+            return None
+        self._joins_left -= 1
+        return Reader(fetch)
+
+    def _may_suit(self, fetch: Fetch) -> bool:
+        if fetch.order.partial:
+            return False
+        if isinstance(fetch.answer, Shared):
+            return self._suits(fetch.answer.variant)
+        theirs, ours = fetch.order.headers, self._request.headers
+        return selector(self._vary, theirs) == selector(self._vary, ours)
+
+    def _suits(self, variant: Variant) -> bool:
         """It may expire while we wait, but must have been fit for us when we came."""
         return variant.matches(self._request.headers) and satisfies(
             variant.freshness, self._asked, self._arrived
         )
 
-    def _start_fetch(self, stale: Variant | None) -> Fetch:
+    def _start_a_fetch(self, stale: Variant | None) -> Reader:
+        self._fetches_left -= 1
+        return self._delivery.fetch(self._order(stale))
+
+    def _order(self, stale: Variant | None) -> Order:
         order = self._delivery.make_order()
         order.stale = stale
-        if self._delivery.ranges:
-            order.range = widen(
-                self._first_fetched or self._delivery.ranges[0], self._cache.slice_size
-            )
-        return Fetch(self._cache, order)
+        order.range = self._range and widen(self._range, self._cache.slice_size)
+        return order
 
-    async def _await_fetch(self, fetch: Fetch, *, leads: bool) -> bool:
-        went_before = self._delivery.went_to_origin
-        self._delivery.went_to_origin |= leads
-        self._waits_left -= not leads
-        stale = fetch.order.stale
-        fetch.fill.move(self._delivery, 0)
-        if leads:
-            fetch.on_interim = self._delivery.pass_interim
-        if stale:
-            self._cache.begin_reading(stale)
-        try:
-            await fetch.answered.wait()
-            if fetch.error and fetch.error.status == 503:
-                self._delivery.went_to_origin = went_before  # the queue was full
-            failed = fetch.error or (stale and fetch.status in SERVER_ERRORS)
-            if failed and await self._serve_despite(fetch.error, fetch.status):
-                return True
-            if fetch.error:
-                raise fetch.error.again()
-            return await (self._lead(fetch) if leads else self._follow(fetch))
-        finally:
-            if leads:
-                fetch.on_interim = None
-            fetch.leave(self._delivery)
-            if stale:
-                self._cache.end_reading(stale)
+    # 4. Its answer
 
-    async def _lead(self, fetch: Fetch) -> bool:
-        if not fetch.variant:
-            return False
-        if fetch.status == 416 and (
+    async def _take_answer(self, reader: Reader) -> Outcome:
+        answer = await reader.fetch.answered()
+        may_be_stale = reader.fetch.order.stale is not None
+        match answer:
+            case Fetched(status=status) if (
+                may_be_stale and status in SERVER_ERRORS and await self._send_stale(status)
+            ):
+                return Step.ANSWERED
+            case Failed(error):
+                self._delivery.tally.note_failure(error)
+                if await self._send_stale(error):
+                    return Step.ANSWERED
+                raise error.again()
+            case Fetched() if reader.leads:
+                return await self._send_own(answer, reader)
+            case Shared() if not self._is_far_ahead_of(reader.fetch, answer):
+                return await self._send_shared(answer, reader)
+            case _:
+                if not reader.leads:
+                    self._joins_left = 0  # the next fetch of this URL would serve us no better
+                return Step.GO_ON
+
+    async def _send_own(self, answer: Fetched, reader: Reader) -> Outcome:
+        if answer.status == 416 and (
             len(self._delivery.ranges) > 1 or b"if-range" in self._request.headers
         ):
-            self._first_fetched = (0, 1)  # the refused range may not be all that is wanted
-            return False
-        outcome = b"fwd=" + self._reason
-        if fetch.order.stale:
-            outcome += b"; fwd-status=%d" % fetch.status
-        outcome += b"; detail=" + fetch.not_stored.encode() if fetch.not_stored else b"; stored"
-        return await self._delivery.send(fetch.variant, outcome, fetch, leads=True)
+            self._range = (0, 1)  # the refused range may not be all that is wanted
+            return Step.GO_ON
+        report = b"fwd=" + self._reason
+        if reader.fetch.order.stale:
+            report += b"; fwd-status=%d" % answer.status
+        report += b"; detail=" + answer.not_stored.encode() if answer.not_stored else b"; stored"
+        return self._after(await self._delivery.send_fetched(answer, report, reader))
 
-    async def _follow(self, fetch: Fetch) -> bool:
-        if not (fetch.variant and fetch.is_shareable) or self._is_far_ahead(fetch, fetch.variant):
-            self._waits_left = 0
-            return False
-        if not self._may_share(fetch.variant):
-            self._vary = fetch.variant.vary
-            self._waits_left *= not fetch.variant.matches(self._request.headers)
-            return False
-        return await self._delivery.send(fetch.variant, b"fwd=%b; collapsed" % self._reason, fetch)
+    async def _send_shared(self, answer: Shared, reader: Reader) -> Outcome:
+        if self._suits(answer.variant):
+            report = b"fwd=%b; collapsed" % self._reason
+            return self._after(await self._delivery.send_fetched(answer, report, reader))
+        self._vary = answer.variant.vary
+        if answer.variant.matches(self._request.headers):
+            self._joins_left = 0  # it was stale on arrival, and the next will be too
+        return Step.GO_ON
 
-    def _is_far_ahead(self, fetch: Fetch, variant: Variant) -> bool:
+    def _is_far_ahead_of(self, fetch: Fetch, answer: Shared) -> bool:
         """Would our range have to wait for a download that the origin might let us skip?"""
-        if variant.validator or fetch.order.range or not variant.length or fetch.status == 304:
+        variant = answer.variant
+        if variant.validator or fetch.order.range or not variant.length or not fetch.window.end:
             return False
         spans = resolve(self._delivery.ranges, variant.length)
-        return bool(spans) and spans[0][0] > fetch.fill.arrived + 2 * variant.slice_size
+        return bool(spans) and spans[0][0] > fetch.window.arrived + NEAR_SLICES * variant.slice_size
 
-    async def _serve_despite(self, error: OriginError | None, status: int) -> bool:
+    async def _send_stale(self, failure: OriginError | int) -> bool:
+        """Whether something stale has stood in, after this error or this status."""
         stale = await self._look_up()  # again: it may have been purged meanwhile
-        answered = error is None or error.answered
+        if isinstance(failure, OriginError):
+            answered, detail = failure.answered, b"detail=origin-failed"
+        else:
+            answered, detail = True, b"fwd-status=%d" % failure
         now = self._cache.clock.steady()
-        if not stale or not may_serve_on_error(
+        if stale and may_serve_on_error(
             stale.freshness, self._asked, now, origin_answered=answered
         ):
-            return False
-        failure = b"detail=origin-failed" if error else b"fwd-status=%d" % status
-        return await self._delivery.send(stale, b"fwd=%b; %b" % (self._reason, failure))
+            report = b"fwd=%b; %b" % (self._reason, detail)
+            return await self._delivery.send_stored(stale, report) is Sent.ALL
+        return False
 
-    async def _relay_method(self) -> None:
-        request = self._request
-        if request.method == b"TRACE":
-            raise Refusal(405, "TRACE is not forwarded", b"Allow: GET, HEAD\r\n")
-        if ends_here(request):
-            return self._responder.send(request, b"HTTP/1.1 204 No Content\r\n", ())
-        self._reason = b"method"
-        return await self._relay(NotStored.METHOD)
+    # 5. Relaying
 
-    async def _relay(self, why: NotStored, stale: Variant | None = None) -> None:
-        request, resource = self._request, self._resource
-        fields = self._delivery.fields_for_origin(to_fill=False)
-        ask = ask_origin if request.method in SAFE_METHODS else partial(ask_to_change, self._cache)
-        went_before, self._delivery.went_to_origin = self._delivery.went_to_origin, True
+    async def _relay(self, why: NotStored, stale: Variant | None) -> None:
+        delivery, resource = self._delivery, self._resource
+        if b"only-if-cached" in self._asked and self._request.method in (b"GET", b"HEAD"):
+            raise Refusal(504, "the response is not in the cache")
+        fields = delivery.fields_for_origin(to_fill=False)
+        delivery.tally.note_asking()
         try:
-            response = await ask(resource, request, fields, self._delivery.pass_interim)
+            response = await ask_origin(
+                self._site.provider, resource, self._request, fields, delivery.pass_interim
+            )
         except OriginError as error:
-            self._delivery.went_to_origin = went_before or error.status != 503
-            if stale and await self._serve_despite(error, 0):
+            delivery.tally.note_failure(error)
+            if stale and await self._send_stale(error):
                 return
             raise
         try:
             status = response.status
-            if stale and status in SERVER_ERRORS and await self._serve_despite(None, status):
+            if stale and status in SERVER_ERRORS and await self._send_stale(status):
                 return
             if stale and status == 200 and not confirms(response.headers, stale.headers):
                 await self._cache.withdraw(resource, stale)  # RFC 9111 §4.3.5
-            outcome = b"fwd=%b; detail=%b" % (self._reason, why.encode())
-            await self._delivery.relay(response, outcome)
+            await delivery.relay(response, b"fwd=%b; detail=%b" % (self._reason, why.encode()))
         finally:
             response.close()

@@ -1,22 +1,22 @@
 """Answering from memory inside the parser's callback, with no task and no await."""
 
-from opencache.edge.refusal import Refusal
+from opencache.cache.record import Record, Variant
+from opencache.clock import Clock
 from opencache.edge.request import Request
 from opencache.edge.responder import Piece, Responder
-from opencache.proxy.cache import Cache
-from opencache.proxy.exchange import FOR_THE_ORIGIN
 from opencache.proxy.provider import Provider
-from opencache.proxy.record import Record, Variant
 from opencache.proxy.reply import PARTIAL, hit_fields, plan_reply, requested_ranges
 from opencache.rules.directives import request_directives
 from opencache.rules.freshness import satisfies
 from opencache.rules.ranges import single_span
+from opencache.rules.validators import PRECONDITIONS
+from opencache.store.memory import Store
 
 # A longer answer goes out slice by slice as the client reads, and so pins less memory.
 MAX_AT_ONCE = 4 * 1024 * 1024
 
 # A request with none of these needs no more than a fresh variant.
-_DEMANDING = FOR_THE_ORIGIN | frozenset(
+_DEMANDING = PRECONDITIONS | frozenset(
     b"if-range if-none-match if-modified-since cache-control pragma authorization".split()
 )
 _TAIL = b"Content-Length: %d\r\nAge: %d\r\n%bhit; ttl=%d\r\n"
@@ -25,12 +25,9 @@ _PART = PARTIAL + b"%bContent-Range: bytes %d-%d/%d\r\n" + _TAIL
 
 
 class Hits:
-    def __init__(self, cache: Cache) -> None:
-        self._cache = cache
-        self._peek = cache.store.peek
-        self._touch = cache.store.touch
-        self._load_at_once = cache.store.load_at_once
-        self._now = cache.clock.steady
+    def __init__(self, store: Store, clock: Clock) -> None:
+        self._touch = store.touch
+        self._now = clock.steady
 
     def answer(
         self, provider: Provider, key: bytes, record: Record, request: Request, responder: Responder
@@ -42,7 +39,7 @@ class Hits:
             if not (selected := record.select(headers)):
                 return False
             variant = selected
-        if variant.checked < provider.bans.latest or request.body:
+        if variant.checked < provider.cache.bans.latest or request.body:
             return False
 
         freshness, length = variant.freshness, variant.length
@@ -72,14 +69,11 @@ class Hits:
         now = self._now()
         if (
             request.method not in (b"GET", b"HEAD")
-            or not FOR_THE_ORIGIN.isdisjoint(request.headers)
+            or not PRECONDITIONS.isdisjoint(request.headers)
             or not satisfies(variant.freshness, request_directives(request.headers), now)
         ):
             return False
-        try:
-            reply = plan_reply(request, requested_ranges(request, self._cache.max_ranges), variant)
-        except Refusal:
-            return False
+        reply = plan_reply(request, requested_ranges(request, provider.max_ranges), variant)
         if reply.dividers:
             return False
         head, (first, end) = reply.head + hit_fields(variant, now), (reply.spans or [(0, 0)])[0]
@@ -99,7 +93,7 @@ class Hits:
         pieces: list[Piece] | None
         if (body := variant.body) is not None:
             pieces = [body if end - first == len(body) else memoryview(body)[first:end]]
-        elif (pieces := self._slices(provider, key, variant, first, end, responder)) is None:
+        elif (pieces := self._slices(provider, key, variant, first, end)) is None:
             return False
         responder.send(request, head, pieces)
         self._touch(provider.partition, key)
@@ -109,28 +103,15 @@ class Hits:
         return True
 
     def _slices(
-        self,
-        provider: Provider,
-        key: bytes,
-        variant: Variant,
-        first: int,
-        end: int,
-        responder: Responder,
+        self, provider: Provider, key: bytes, variant: Variant, first: int, end: int
     ) -> list[Piece] | None:
-        partition, size = provider.partition, variant.slice_size
-        whole_slices = end + -end % size - (first - first % size)
-        if end - first > MAX_AT_ONCE or not responder.holdings.has_room(whole_slices):
+        if end - first > MAX_AT_ONCE or not provider.limits.unsent.has_room():
             return None
         pieces: list[Piece] = []
         while first < end:
-            number, offset = divmod(first, size)
-            slice_key, secret = provider.slice_keys(key, variant, number)
-            content = self._peek(slice_key) or self._load_at_once(
-                partition, slice_key, secret, bytes
-            )
-            if content is None:
+            number, offset = divmod(first, variant.slice_size)
+            if (content := provider.cache.slices.read_at_once(key, variant, number)) is None:
                 return None
-            self._touch(partition, slice_key)
             pieces.append(memoryview(content)[offset : offset + end - first])
-            first += size - offset
+            first += variant.slice_size - offset
         return pieces

@@ -2,13 +2,14 @@
 
 import asyncio
 from collections.abc import Callable
+from functools import partial
 
+from opencache.cache.keys import Resource
 from opencache.edge.request import Request
 from opencache.origin.errors import OriginError
 from opencache.origin.framing import Head
 from opencache.origin.response import OriginResponse
-from opencache.proxy.cache import Cache
-from opencache.proxy.provider import Resource, every_resource
+from opencache.proxy.provider import Provider
 from opencache.rules.fields import Fields, Headers, parse_seconds, without
 from opencache.rules.targets import same_host_target
 
@@ -26,41 +27,39 @@ def ends_here(request: Request) -> bool:
 
 
 async def ask_origin(
-    resource: Resource, request: Request, fields: Fields, on_interim: Callable[[Head], None]
-) -> OriginResponse:
-    return await resource.provider.origin.request(
-        request.method, resource.site.host, resource.target, fields, request.body, on_interim
-    )
-
-
-async def ask_to_change(
-    cache: Cache,
+    provider: Provider,
     resource: Resource,
     request: Request,
     fields: Fields,
     on_interim: Callable[[Head], None],
 ) -> OriginResponse:
-    """As `ask_origin`, and what the request may have changed is forgotten (RFC 9111 §4.4).
+    """What an unsafe request may have changed is forgotten (RFC 9111 §4.4).
 
     Once the client has sent all of it, that happens even if the client leaves.
     """
+    host, target = resource.namespace.host, resource.target
+    send = partial(
+        provider.origin.request, request.method, host, target, fields, request.body, on_interim
+    )
+    if request.method in SAFE_METHODS:
+        return await send()
 
     async def ask() -> OriginResponse | OriginError:
         try:
-            response = await ask_origin(resource, request, fields, on_interim)
+            response = await send()
         except OriginError as error:
             if error.was_sent:
-                await _forget(cache, resource, {})
+                await _forget(provider, resource, {})
             return error.again()
         try:
             if response.status < 400:
-                await _forget(cache, resource, response.headers)
+                await _forget(provider, resource, response.headers)
         except BaseException:
             response.close()
             raise
         return response
 
-    asking = cache.tasks.start(ask())
+    asking = provider.tasks.start(ask())
     try:
         outcome = await asyncio.shield(asking)
     except asyncio.CancelledError:
@@ -80,15 +79,15 @@ def _close_unread(asking: asyncio.Task[OriginResponse | OriginError]) -> None:
         outcome.close()
 
 
-async def _forget(cache: Cache, resource: Resource, response: Headers) -> None:
-    host, targets = resource.site.host, {resource.target}
+async def _forget(provider: Provider, resource: Resource, response: Headers) -> None:
+    host, targets = resource.namespace.host, {resource.target}
     for name in (b"location", b"content-location"):
         if reference := response.get(name):
             targets.add(same_host_target(host, resource.target, reference) or resource.target)
     await asyncio.wait(
         [
-            cache.tasks.start(cache.forget(changed))
+            provider.tasks.start(provider.cache.forget(changed))
             for target in targets
-            for changed in every_resource(resource.provider, host, target)
+            for changed in provider.every_resource(host, target)
         ]
     )

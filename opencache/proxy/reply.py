@@ -3,15 +3,11 @@
 import secrets
 from typing import NamedTuple
 
-from opencache.edge.refusal import Refusal
+from opencache.cache.record import OF_ONE_EXTENT, Variant
 from opencache.edge.request import Request
-from opencache.proxy.record import OF_ONE_EXTENT, Variant
 from opencache.rules.fields import deserialise, serialise, without
-from opencache.rules.ranges import RangeSpec, Span, parse_range, resolve
+from opencache.rules.ranges import OPEN_END, RangeSpec, Span, is_live, parse_range, resolve
 from opencache.rules.validators import if_range_holds, is_not_modified
-
-# The end of a body whose length is not yet known.
-OPEN_END = 2**63
 
 PARTIAL = b"HTTP/1.1 206 Partial Content\r\n"
 _NOT_IN_304 = frozenset(b"content-type content-encoding content-language content-range".split())
@@ -31,12 +27,10 @@ class Reply(NamedTuple):
 
 
 def requested_ranges(request: Request, limit: int) -> list[RangeSpec]:
-    """Raises Refusal."""
+    """Past the limit there are none, and the client gets the whole object."""
     value = request.headers.get(b"range")
     specs = parse_range(value) if value and request.method == b"GET" else []
-    if len(specs) > limit:
-        raise Refusal(416, f"a request may ask for at most {limit} ranges")
-    return specs
+    return specs if len(specs) <= limit else []
 
 
 def plan_reply(request: Request, specs: list[RangeSpec], variant: Variant) -> Reply:
@@ -59,11 +53,20 @@ def plan_reply(request: Request, specs: list[RangeSpec], variant: Variant) -> Re
     return Reply(head, [(0, length or OPEN_END)])
 
 
-def hit_fields(variant: Variant, now: float, outcome: bytes = b"hit") -> bytes:
+def growing_range(variant: Variant, span: Span) -> Reply:
+    """A part of an object whose length is not yet known. A live one runs to wherever it ends."""
+    (first, end), block = span, _block_without(variant, OF_ONE_EXTENT)
+    head = b"%b%bContent-Range: bytes %d-%d/*\r\n" % (PARTIAL, block, first, end - 1)
+    if is_live(first, end):
+        return Reply(head, [(first, OPEN_END)])
+    return Reply(head + b"Content-Length: %d\r\n" % (end - first), [span])
+
+
+def hit_fields(variant: Variant, now: float, report: bytes = b"hit") -> bytes:
     """The end of a head that does not come straight from the origin."""
     age = int(variant.freshness.age(now))
     ttl = variant.freshness.lifetime - age
-    return b"Age: %d\r\n%b%b; ttl=%d\r\n" % (age, variant.trail, outcome, ttl)
+    return b"Age: %d\r\n%b%b; ttl=%d\r\n" % (age, variant.trail, report, ttl)
 
 
 def _ranges(variant: Variant, spans: list[Span], length: int) -> Reply:

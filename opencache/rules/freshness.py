@@ -6,6 +6,8 @@ from opencache.rules.directives import Directives
 from opencache.rules.fields import Headers, parse_date, parse_seconds
 
 CACHEABLE_BY_DEFAULT = frozenset({200, 203, 204, 206, 300, 301, 308, 404, 405, 410, 414, 501})
+# A `Date` no further behind than this is put down to the origin's clock, and not to age.
+MAX_CLOCK_SKEW = 10
 HEURISTIC_FRACTION = 0.1
 MAX_HEURISTIC_LIFETIME = 86_400
 
@@ -44,7 +46,10 @@ def assess(
     if date is None:
         date = int(calendar)
     declared_age = parse_seconds(response.get(b"age", b"").partition(b",")[0].strip()) or 0
-    initial_age = max(int(calendar) - date, declared_age + received - requested)  # §4.2.3
+    apparent_age = int(calendar) - date
+    initial_age = declared_age + received - requested
+    if apparent_age > MAX_CLOCK_SKEW:
+        initial_age = max(apparent_age, initial_age)  # §4.2.3
 
     lifetime = _stated_lifetime(directives, expires, date)
     stated = lifetime is not None

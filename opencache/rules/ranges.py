@@ -6,6 +6,11 @@ import re
 RangeSpec = tuple[int | None, int | None]
 Span = tuple[int, int]
 
+# The end of a body whose length is not yet known.
+OPEN_END = 2**63
+# A range this long asks for a growing object, to wherever it ends. This end is RFC 8673's own.
+LIVE_SPAN, LIVE_END = 2**36, 2**53
+
 _SPEC = re.compile(rb"(\d{0,40})-(\d{0,40})")
 _FROM_A_BYTE = re.compile(rb"bytes=(\d{1,18})-(\d{0,18})")
 _CONTENT_RANGE = re.compile(rb"bytes[ =](\d{1,18})-(\d{1,18})/(\d{1,18}|\*)", re.IGNORECASE)
@@ -64,12 +69,18 @@ def single_span(value: bytes, length: int) -> Span | None:
     return (first, end) if first < end else None
 
 
+def is_live(first: int, end: int) -> bool:
+    return end - first >= LIVE_SPAN
+
+
 def widen(spec: RangeSpec, slice_size: int) -> RangeSpec:
     """The least range that is sure to hold every slice that `spec` touches."""
     first, end = spec
     if first is None:
         return None, end and end + slice_size - 1
-    return first - first % slice_size, end and end + -end % slice_size
+    return first - first % slice_size, end and min(
+        end + -end % slice_size, max(LIVE_END, first + 1)
+    )
 
 
 def format_range(spec: RangeSpec) -> bytes:

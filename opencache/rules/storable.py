@@ -29,6 +29,7 @@ class NotStored(StrEnum):
     REQUEST = "request"
     TOO_LARGE = "too-large"
     NO_ROOM = "no-room"
+    FILL_MEMORY = "fill-memory"
     PURGED = "purged"
     SUPERSEDED = "superseded"
     DISK = "disk-unavailable"

@@ -44,7 +44,7 @@ class Budget:
         True if there may be more to do.
         """
         for partition in self.partitions:
-            while partition.used > max(partition.ceiling, partition.reserved):
+            while partition.used > partition.ceiling:
                 self._evict(partition)
                 if (at_most := at_most - 1) <= 0:
                     return True
@@ -93,17 +93,10 @@ class Budget:
         partition.used -= size
         self.used -= size
 
-    def reserve(self, partition: Partition, size: int) -> bool:
-        """Charge bytes that are still arriving."""
-        if not self._charge(partition, size):
-            return False
-        partition.reserved += size
-        return True
-
-    def release(self, partition: Partition, size: int) -> None:
-        partition.reserved -= size
-        partition.used -= size
-        self.used -= size
+    def could_admit(self, partition: Partition, size: int) -> bool:
+        """Whether an entry of this size would find room, if need be by evicting."""
+        reachable = max(partition.share, self.capacity - self.used + partition.used)
+        return size <= min(partition.ceiling, reachable)
 
     def evict_from_largest(self, holding: Callable[[Partition], int], count: int) -> None:
         """Free what is not bytes of the capacity. Who holds most for their share makes way."""
@@ -120,7 +113,7 @@ class Budget:
         # What a resize left over a limit is `trim`'s work: here it only must not grow.
         # Every miss comes this way, and a call of `max` costs a twentieth of one.
         if (used := partition.used) + size > (ceiling := partition.ceiling):
-            if partition.reserved + size > ceiling:
+            if size > ceiling:
                 return False
             limit = (used if used > ceiling else ceiling) - size
             while partition.used > limit:
@@ -136,12 +129,11 @@ class Budget:
     def _make_room(self, partition: Partition, size: int) -> bool:
         self.has_been_full = True
         limit = (self.used if self.used > self.capacity else self.capacity) - size
-        reserved = partition.reserved
-        if reserved + size > partition.share and self.used - (partition.used - reserved) > limit:
+        if size > partition.share and self.used - partition.used > limit:
             return False  # emptying the partition would not be enough
         while self.used > limit:
             victim = self._furthest_over()
-            if partition.used > reserved and (
+            if partition.used and (
                 victim is None
                 or partition.used + size - partition.share >= victim.used - victim.share
             ):
@@ -172,7 +164,7 @@ class Budget:
             excess = partition.used - partition.share
             if -listed != partition.listed_excess:
                 heapq.heappop(borrowers)  # a newer listing replaced this one
-            elif excess <= 0 or partition.used == partition.reserved:
+            elif excess <= 0:
                 partition.listed_excess = 0
                 heapq.heappop(borrowers)
             elif excess < -listed:

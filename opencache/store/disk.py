@@ -1,13 +1,14 @@
 """The store on disk, with a hot set in memory.
 
-The partitions are the index. One writer thread applies changes in the order in which the
-index made them, so an evicted file is gone before its space is used again. Until a write
-lands, its value is served from memory.
+The partitions are the index. One writer thread applies its changes. Each provider has a lane for
+writes and one for erasing, so a purge waits for nobody's writes. No write overtakes a deletion, so
+an evicted file is gone before its space is used again. Until a write lands, its value is served
+from memory.
 """
 
 import asyncio
 import errno
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
 from functools import partial
 from typing import Any, cast
@@ -15,6 +16,7 @@ from typing import Any, cast
 import numpy as np
 
 from opencache.clock import Clock
+from opencache.limits import divide
 from opencache.logs import log
 from opencache.store.files import Files, Listing, tag_of, write_durably
 from opencache.store.folder import Folder
@@ -25,18 +27,28 @@ from opencache.store.pagecache import PageCache
 from opencache.store.partition import Partition
 from opencache.store.room import Room, Usage, measure_free
 from opencache.store.sealing import SEAL_OVERHEAD, derive, seal, unseal
-from opencache.store.workers import Workers
+from opencache.store.workers import Space, Workers
 
 NAME_BYTES = 128  # what a file's name costs in its folder
 READER_THREADS = 4
 MAX_QUEUED_READS = 4096
-MAX_QUEUED_WRITES = 8192
 MAX_QUEUED_BYTES = 64 * 1024 * 1024
+# A small write counts as this much of the queue.
+LEAST_WRITE = 8192
+# Evictions that can wait do, while so many jobs are queued.
+BUSY_BACKLOG = 4096
 MAX_REMEMBERED_KEYS = 100_000
 DISK_TIMEOUT = 10.0
 BATCH = 2000
 EVICTION_BATCH = 16
 MAX_EVICTIONS = 64
+
+# Lanes that are no provider's.
+_UPKEEP, _MEASURING = object(), object()
+
+
+def _erasing(partition: Partition) -> Hashable:
+    return partition, "erasing"
 
 
 class DiskStore(Store):
@@ -68,18 +80,17 @@ class DiskStore(Store):
     def loading(self) -> bool:
         return self._removed_early is not None
 
-    @property
-    def accepting(self) -> bool:
+    def serve(self, partitions: Sequence[Partition]) -> None:
+        divide(MAX_QUEUED_READS, [each.limits.disk_reads for each in partitions])
+        divide(MAX_QUEUED_BYTES, [each.limits.disk_writes for each in partitions])
+
+    def accepts(self, partition: Partition) -> bool:
         return (
-            not self.loading
-            and not self.health.resting
-            and self._queued_bytes < MAX_QUEUED_BYTES
-            and self._writer.backlog < MAX_QUEUED_WRITES
+            not self.loading and not self.health.resting and partition.limits.disk_writes.admits()
         )
 
-    @property
-    def may_rewrite(self) -> bool:
-        return self.accepting and not self.health.failing
+    def may_rewrite(self, partition: Partition) -> bool:
+        return not self.health.failing and self.accepts(partition)
 
     @property
     def backlog(self) -> int:
@@ -87,7 +98,7 @@ class DiskStore(Store):
 
     @property
     def keeps_up(self) -> bool:
-        return self._writer.backlog < MAX_QUEUED_WRITES // 2
+        return self._writer.backlog < BUSY_BACKLOG
 
     def trim(self, at_most: int) -> bool:
         return self._trim_hot_set(at_most) or not self.keeps_up or self.budget.trim(at_most)
@@ -114,15 +125,15 @@ class DiskStore(Store):
         while (
             value := self.peek(key) or self.load_at_once(partition, key, secret, unpack)
         ) is None:
-            if not self.holds(partition, key) or self._readers.backlog >= MAX_QUEUED_READS:
+            if not (self.holds(partition, key) and partition.limits.disk_reads.admits()):
                 return None
             path = self._files.path_of(partition.name, key)
             reads, token = self._reads.setdefault(key, set()), object()
             reads.add(token)
             try:
-                content = await self._readers.run(
-                    partial(self._files.read, path, key, secret), DISK_TIMEOUT
-                )
+                read = partial(self._files.read, path, key, secret)
+                queued = partition.limits.disk_reads
+                content = await self._readers.run(partition, read, DISK_TIMEOUT, queued)
                 if token in reads:
                     return self._accept(partition, key, content, unpack)
             except OSError as error:
@@ -148,7 +159,7 @@ class DiskStore(Store):
     def put(
         self, partition: Partition, key: bytes, secret: bytes, value: Value, requests: int
     ) -> bool:
-        if not self.accepting:
+        if not self.accepts(partition):
             self.remove(partition, key)
             return False
         content = value if isinstance(value, bytes) else value.pack()
@@ -163,12 +174,17 @@ class DiskStore(Store):
         self._forget(key)
         self._keep_hot(key, value)
         self._unwritten[key] = value
-        self._queued_bytes += len(content)
+        self._queued_bytes += size
+        partition.limits.disk_writes.add(max(size, LEAST_WRITE))
         path = self._files.path_of(partition.name, key)
-        self._undeleted.discard(path)
+        if replaces or path in self._undeleted:
+            self._undeleted.discard(path)
+            self._delete(_erasing(partition), path)
         self._writer.submit(
-            partial(self._files.write, path, key, secret, content, replaces),
-            partial(self._written, partition, key, value, len(content)),
+            partition,
+            partial(self._write, path, key, secret, value, content),
+            partial(self._written, partition, key, value, size),
+            Space.TAKES,
         )
         return True
 
@@ -180,11 +196,11 @@ class DiskStore(Store):
         self._discard(partition, key)
 
     async def settle(self, partition: Partition, key: bytes) -> bool:
-        if self._writer.backlog >= MAX_REMEMBERED_KEYS:
+        if self._writer.length_of(_erasing(partition)) >= MAX_REMEMBERED_KEYS:
             return False
         path = self._files.path_of(partition.name, key)
         job = partial(self._files.settle, path, keep=partition.order.holds(key))
-        return await self._write_through(job)
+        return await self._write_through(_erasing(partition), job)
 
     def read_note(self, name: str, *, expected: bool = False) -> bytes | None:
         path, content = self._folder.path / name, None
@@ -197,7 +213,9 @@ class DiskStore(Store):
 
     async def write_note(self, name: str, content: bytes) -> bool:
         sealed = seal(derive(self._folder.secret, b"note"), name.encode(), content)
-        return await self._write_through(partial(write_durably, self._folder.path / name, *sealed))
+        return await self._write_through(
+            name, partial(write_durably, self._folder.path / name, *sealed)
+        )
 
     async def load_index(self) -> None:
         """Charge what is on disk to the partitions, least recently used first."""
@@ -205,12 +223,14 @@ class DiskStore(Store):
         owners = {tag_of(partition.name): place for place, partition in enumerate(partitions)}
         while True:
             try:
-                listing: Listing = await self._readers.run(partial(self._files.scan, owners), None)
+                listing: Listing = await self._readers.run(
+                    _UPKEEP, partial(self._files.scan, owners), None
+                )
                 break
             except OSError as error:
                 self.health.failed(error)
                 await self._clock.sleep(DISK_TIMEOUT)
-        by_time = await self._readers.run(partial(np.argsort, listing.times), None)
+        by_time = await self._readers.run(_UPKEEP, partial(np.argsort, listing.times), None)
         keys = memoryview(listing.keys)
         for start in range(0, len(by_time), BATCH):
             for row in by_time[start : start + BATCH].tolist():
@@ -231,17 +251,19 @@ class DiskStore(Store):
             batch = used[start : start + BATCH]
             paths = [self._files.path_of(partition.name, key) for key, partition in batch]
             now = int(self._clock.time() * 1e9)
-            if not await self._write_through(partial(self._files.touch, paths, now)):
+            if not await self._write_through(_UPKEEP, partial(self._files.touch, paths, now)):
                 break
         for _ in range(min(len(self._undeleted), BATCH)):
-            self._delete(self._undeleted.pop())
+            self._delete(_UPKEEP, self._undeleted.pop())
         if not self.loading:
             self._measure_room()
 
     async def close(self) -> None:
         await self.tend()
         with suppress(TimeoutError):
-            await self._writer.run(lambda: None, DISK_TIMEOUT)
+            async with asyncio.timeout(DISK_TIMEOUT):
+                while self._writer.backlog:
+                    await self._writer.run(_UPKEEP, lambda: None, None)
         self._writer.stop()
         self._readers.stop()
         self._folder.close()
@@ -285,10 +307,14 @@ class DiskStore(Store):
         return self._hot_bytes > self.hot_limit
 
     def _measure_room(self) -> None:
-        # The writer measures in its turn, when the disk holds just what the index does now.
-        ours = Usage(self._file_count, self.budget.used)
-        job = partial(measure_free, self._folder.path)
-        self._writer.submit(job, lambda free, _: self._room.learn(ours, free) if free else None)
+        # What lands before the writer measures makes the room seem less, never more.
+        ours = Usage(self._file_count - len(self._unwritten), self.budget.used - self._queued_bytes)
+        self._writer.submit(
+            _MEASURING,
+            partial(measure_free, self._folder.path),
+            lambda free, _: self._room.learn(ours, free) if free else None,
+            Space.TAKES,
+        )
 
     def _make_room_on_disk(self, size: int) -> bool:
         for _ in range(MAX_EVICTIONS):
@@ -316,10 +342,16 @@ class DiskStore(Store):
             self._removed_early.add(key)
         self._file_count -= 1
         self._forget(key)
-        self._delete(self._files.path_of(partition.name, key))
+        self._delete(_erasing(partition), self._files.path_of(partition.name, key))
 
-    def _delete(self, path: str) -> None:
-        self._writer.submit(partial(self._files.delete, path), partial(self._deleted, path))
+    def _write(self, path: str, key: bytes, secret: bytes, value: Value, content: bytes) -> None:
+        """On the writer's thread. A later deletion of this file may have gone ahead of it."""
+        if self._unwritten.get(key) is value:
+            self._files.write(path, key, secret, content)
+
+    def _delete(self, lane: Hashable, path: str) -> None:
+        delete, deleted = partial(self._files.delete, path), partial(self._deleted, path)
+        self._writer.submit(lane, delete, deleted, Space.FREES)
 
     def _deleted(self, path: str, _: None, error: Exception | None) -> None:
         if error:
@@ -337,6 +369,7 @@ class DiskStore(Store):
         error: Exception | None,
     ) -> None:
         self._queued_bytes -= size
+        partition.limits.disk_writes.add(-max(size, LEAST_WRITE))
         if error:
             self.health.failed(error)
         else:
@@ -348,9 +381,9 @@ class DiskStore(Store):
         if error:
             self._measure_room()  # another program may have filled the disk
 
-    async def _write_through(self, job: Callable[[], None]) -> bool:
+    async def _write_through(self, lane: Hashable, job: Callable[[], None]) -> bool:
         try:
-            await self._writer.run(job, DISK_TIMEOUT)
+            await self._writer.run(lane, job, DISK_TIMEOUT)
         except OSError as error:
             self.health.failed(error)
             return False

@@ -59,10 +59,8 @@ class Files:
             os.close(descriptor)
         return unseal(secret, key, sealed)
 
-    def write(self, path: str, key: bytes, secret: bytes, content: bytes, replaces: bool) -> None:
+    def write(self, path: str, key: bytes, secret: bytes, content: bytes) -> None:
         """Not synced: a file torn by a power cut fails its tag, and is a miss."""
-        if replaces:
-            self.delete(path)  # first, so that the two never take up space together
         try:
             _write(path + TEMPORARY, seal(secret, key, content), sync=False)
         except FileNotFoundError:

@@ -1,6 +1,6 @@
 """The store, with every value in memory. `DiskStore` extends it."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Protocol, TypeVar
 
 from opencache.collector import exempt
@@ -37,22 +37,35 @@ def _ghost_of(key: bytes) -> int:
 
 
 class Store:
-    """Values under digests. A `secret` is the key that seals the value outside memory."""
+    """Values under digests. A `secret` is the key that seals the value outside memory.
+
+    A request never holds space in advance, and never touches the budget but through these methods.
+    """
 
     def __init__(self) -> None:
         self.budget = Budget(0, ghost_of=_ghost_of, on_evict=self._discard)
         # By the key's first byte, so that no table takes long to rebuild.
         self._values: list[dict[bytes, Any]] = [exempt({}) for _ in range(256)]
 
-    @property
-    def accepting(self) -> bool:
+    def serve(self, partitions: Sequence[Partition]) -> None:
+        """These are the providers in force, among whom the store's queues are divided."""
+
+    def accepts(self, partition: Partition) -> bool:
         """False while new values would be turned away for another reason than room."""
         return True
 
-    @property
-    def may_rewrite(self) -> bool:
+    def may_rewrite(self, partition: Partition) -> bool:
         """False while putting a held value anew would likely lose it."""
         return True
+
+    def could_hold(self, partition: Partition, size: int) -> bool:
+        return self.budget.could_admit(partition, size)
+
+    def free_for(self, partition: Partition) -> int:
+        return self.budget.free_for(partition)
+
+    def note_refused(self, partition: Partition, key: bytes, size: int, requests: int) -> None:
+        self.budget.refuse(partition, key, size, requests)
 
     @property
     def loading(self) -> bool:

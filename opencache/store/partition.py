@@ -1,4 +1,4 @@
-"""One provider's entries, ghosts and totals."""
+"""One provider's entries, ghosts, totals and limits."""
 
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from opencache.collector import exempt
+from opencache.limits import Limits
 from opencache.store.orders import Eviction, Lru, SegmentedLru
 from opencache.store.shards import MAX_TABLE, Sharded
 
@@ -32,11 +33,10 @@ class Partition:
         self.name = name
         self.order = Lru() if eviction == "lru" else SegmentedLru()
         self.totals = Totals()
+        self.limits = Limits()
         self.share = 0
         self.ceiling = 0
-        # Entries plus reservations, and the reservations alone.
         self.used = 0
-        self.reserved = 0
         # The excess under which the budget last listed this partition as a borrower.
         self.listed_excess = 0
         self.ghost_limit = 0

@@ -2,46 +2,93 @@
 
 import asyncio
 import threading
-from collections import deque
-from collections.abc import Callable
+from collections import OrderedDict, deque
+from collections.abc import Callable, Hashable
 from contextlib import suppress
+from enum import Enum, auto
 from queue import SimpleQueue
-from typing import Any
+from typing import Any, NamedTuple
+
+from opencache.limits import Limit
 
 Done = Callable[[Any, Exception | None], None]
 
 
-class Workers:
-    """Unlike an executor, it wakes the loop once for a whole batch of results.
+class Space(Enum):
+    """A job that takes space waits for all that free some, since the index counts on those."""
 
-    With one thread, jobs run in the order given. Callers bound `backlog`.
+    FREES = auto()
+    TAKES = auto()
+
+
+class Job(NamedTuple):
+    work: Callable[[], Any]
+    done: Done
+    space: Space | None
+
+
+class Workers:
+    """Lanes take turns, one job at a time. With one thread, a lane's jobs run in the order given.
+
+    Unlike an executor, it wakes the loop once for a whole batch of results. Callers bound lanes.
     """
 
     def __init__(self, name: str, threads: int) -> None:
         self.backlog = 0
         self._loop = asyncio.get_running_loop()
         self._threads = threads
-        self._jobs: SimpleQueue[tuple[Callable[[], Any], Done] | None] = SimpleQueue()
+        self._lock = threading.Lock()
+        self._lanes: OrderedDict[Hashable, deque[Job]] = OrderedDict()
+        self._freeing = 0
+        # True for each job that is in a lane, and then False for each thread.
+        self._calls: SimpleQueue[bool] = SimpleQueue()
         self._results: deque[tuple[Done, Any, Exception | None]] = deque()
         self._waking = False
         for _ in range(threads):
             # Daemons, so that a hung disk cannot keep the process from exiting.
             threading.Thread(target=self._work, name=name, daemon=True).start()
 
-    def submit(self, job: Callable[[], Any], done: Done) -> None:
+    def length_of(self, lane: Hashable) -> int:
+        return len(self._lanes.get(lane, ()))
+
+    def submit(
+        self, lane: Hashable, work: Callable[[], Any], done: Done, space: Space | None = None
+    ) -> None:
         """`done` is called on the loop, with the job's result or its error."""
         self.backlog += 1
-        self._jobs.put((job, done))
+        with self._lock:
+            if (jobs := self._lanes.get(lane)) is None:
+                jobs = self._lanes[lane] = deque()
+            jobs.append(Job(work, done, space))
+            if space is Space.FREES:
+                self._freeing += 1
+        self._calls.put(True)
 
-    async def run(self, job: Callable[[], Any], timeout: float | None) -> Any:
-        """The job's result. Raises its error, or TimeoutError."""
+    async def run(
+        self,
+        lane: Hashable,
+        work: Callable[[], Any],
+        timeout: float | None,
+        limit: Limit | None = None,
+    ) -> Any:
+        """The job's result. Raises its error, or TimeoutError.
+
+        The job counts under the limit until it has run, even if nobody waits for it any more.
+        """
         future = self._loop.create_future()
 
         def done(result: Any, error: Exception | None) -> None:
             if not future.done():
                 future.set_result((result, error))
 
-        self.submit(job, done)
+        def ran(result: Any, error: Exception | None) -> None:
+            if limit:
+                limit.add(-1)
+            done(result, error)
+
+        if limit:
+            limit.add(1)
+        self.submit(lane, work, ran)
         timer = self._loop.call_later(timeout, done, None, TimeoutError()) if timeout else None
         try:
             result, error = await future
@@ -54,18 +101,32 @@ class Workers:
 
     def stop(self) -> None:
         for _ in range(self._threads):
-            self._jobs.put(None)
+            self._calls.put(False)
 
     def _work(self) -> None:
-        while item := self._jobs.get():
-            self._perform(*item)
-            del item  # an idle thread must not pin its last job's bytes
+        while self._calls.get():
+            self._perform(self._next_job())
 
-    def _perform(self, job: Callable[[], Any], done: Done) -> None:
+    def _next_job(self) -> Job:
+        with self._lock:
+            lane, jobs = next(
+                (lane, jobs)
+                for lane, jobs in self._lanes.items()
+                if not (self._freeing and jobs[0].space is Space.TAKES)
+            )
+            if (job := jobs.popleft()).space is Space.FREES:
+                self._freeing -= 1
+            if jobs:
+                self._lanes.move_to_end(lane)
+            else:
+                del self._lanes[lane]
+            return job
+
+    def _perform(self, job: Job) -> None:
         try:
-            self._results.append((done, job(), None))
+            self._results.append((job.done, job.work(), None))
         except Exception as error:
-            self._results.append((done, None, error.with_traceback(None)))
+            self._results.append((job.done, None, error.with_traceback(None)))
         if not self._waking:
             self._waking = True
             with suppress(RuntimeError):  # the loop has closed

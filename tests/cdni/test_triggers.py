@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from opencache.proxy.bans import MAX_BANS
+from opencache.cache.bans import MAX_BANS
 from tests.support.clock import until
 from tests.support.node import TRIGGERS, certificate_for, url
 from tests.support.origin import FRESH, File, content

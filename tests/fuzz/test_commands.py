@@ -6,6 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from opencache.cdni.commands import TARGET_KEYS, ApiError, Specification, read_command
+from opencache.limits import Limit
+from opencache.turns import Turns
 from tests.support.mangling import mangled
 
 ANYTHING = st.recursive(
@@ -40,7 +42,7 @@ BODIES = COMMANDS.map(lambda command: json.dumps(command).encode())
 @given(body=BODIES | mangled(BODIES))
 async def test_a_command_is_usable_or_refused(body):
     try:
-        command = await read_command(body, "AS0:0")
+        command = await read_command(body, "AS0:0", Turns(Limit("slow_matches")))
     except ApiError as refusal:
         assert refusal.status in (400, 413) and str(refusal).encode()
         return
@@ -49,4 +51,4 @@ async def test_a_command_is_usable_or_refused(body):
         for url in command.urls:
             assert url.target.startswith(b"/") and 0x20 < min(url.target) <= max(url.target) < 0x7F
         for pattern, _ in command.patterns:
-            assert pattern.matches("films.example", b"/\xff?a") in (True, False)
+            assert pattern.expression.matches("films.example", b"/\xff?a") in (True, False)

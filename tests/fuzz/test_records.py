@@ -5,7 +5,7 @@ from dataclasses import astuple
 from hypothesis import given
 from hypothesis import strategies as st
 
-from opencache.proxy.record import Record, Variant
+from opencache.cache.record import Record, Variant
 from opencache.rules.freshness import Freshness
 from opencache.store.sealing import seal, unseal
 from tests.support.mangling import EDITS, edited

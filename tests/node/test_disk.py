@@ -199,9 +199,9 @@ async def test_a_full_disk_degrades_to_relaying_and_recovers(
 
 async def test_a_disk_that_cannot_keep_up_is_skipped(restart, origin, monkeypatch):
     origin.always()
+    monkeypatch.setattr(disk, "MAX_QUEUED_BYTES", 3 * disk.LEAST_WRITE)
     node = await restart()
     may_write = threading.Event()
-    monkeypatch.setattr(disk, "MAX_QUEUED_WRITES", 3)
     monkeypatch.setattr(os, "writev", lambda *a, write=os.writev: may_write.wait(20) and write(*a))
     outcomes = [(await node.get(f"/{number}")).outcome for number in range(5)]
     assert [outcome.endswith("stored") for outcome in outcomes] == [True] * 3 + [False] * 2

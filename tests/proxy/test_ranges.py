@@ -146,12 +146,6 @@ async def test_awkward_ranges(node, origin, warm, headers, status, body):
         assert answer.headers["content-range"] == f"bytes */{len(MOVIE)}"
 
 
-async def test_too_many_ranges_are_refused(node, origin):
-    many = ",".join(f"{n * 9}-{n * 9}" for n in range(17))
-    assert (await node.get(headers=ranged(many))).status == 416
-    assert not origin.requests
-
-
 @pytest.mark.parametrize("etag", [None, '"v1"'])
 async def test_an_origin_that_ignores_ranges_is_asked_once(node, origin, etag):
     origin.answer = File(MOVIE, ranges=False, etag=etag)

@@ -52,7 +52,7 @@ def test_arbitrary_header_values_never_raise(request, response, status):
     validators.if_range_holds(request.get(b"if-range", b""), response)
     validators.confirms(request, response)
     validators.revalidation_fields(response)
-    validators.strong_validator(response)
+    validators.version_of(response)
     for value in request.values():
         ranges.resolve(ranges.parse_range(b"bytes=" + value), 100)
         ranges.parse_content_range(b"bytes " + value)

@@ -21,11 +21,10 @@ class AuditedBudget(RuleBasedStateMachine):
         self.budget = Budget(CAPACITY, on_evict=self.evicted)
         self.budget.partitions = [Partition(name, eviction) for name in "abc"]
         self.held = {partition: {} for partition in self.budget.partitions}
-        self.arriving = {partition: [] for partition in self.budget.partitions}
         self.resize(cuts, CAPACITY)
 
     def holding(self, partition):
-        return sum(self.held[partition].values()) + sum(self.arriving[partition])
+        return sum(self.held[partition].values())
 
     def evicted(self, victim, key):
         if victim is not self.asking:
@@ -45,10 +44,11 @@ class AuditedBudget(RuleBasedStateMachine):
                 continue
             before = dict(self.held[partition])
             within_share = self.holding(partition) + size <= partition.share
-            nobody_blocks = all(sum(self.arriving[each]) <= each.share for each in self.held)
+            is_foreseen = self.budget.could_admit(partition, size)
             if self.budget.admit(partition, key, size):
                 self.held[partition][key] = size
-            if within_share and nobody_blocks:
+            assert is_foreseen or key not in self.held[partition]
+            if within_share:
                 assert self.held[partition] == before | {key: size}
 
     @rule(who=WHO, key=KEY, size=SIZE)
@@ -62,16 +62,6 @@ class AuditedBudget(RuleBasedStateMachine):
         partition = self.ask(who)
         if self.held[partition].pop(key, None):
             self.budget.remove(partition, key)
-
-    @rule(who=WHO, size=SIZE)
-    def reserve(self, who, size):
-        if self.budget.reserve(self.ask(who), size):
-            self.arriving[self.asking].append(size)
-
-    @rule(who=WHO)
-    def release(self, who):
-        if arriving := self.arriving[self.ask(who)]:
-            self.budget.release(self.asking, arriving.pop())
 
     @rule(cuts=CUTS, borrowable=st.sampled_from([0, 10, CAPACITY]))
     def resize(self, cuts, borrowable):

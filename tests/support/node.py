@@ -137,11 +137,16 @@ class RunningNode(Caller):
 
     def fetches(self):
         providers = self.node._providers.current
-        return [fetch for each in providers for listed in each.fetches.values() for fetch in listed]
+        return [
+            fetch
+            for each in providers
+            for listed in each.fetches.by_key.values()
+            for fetch in listed
+        ]
 
     async def readers(self, count):
         """A barrier: so many clients are waiting on fetches."""
-        await until(lambda: sum(len(fetch.fill.readers) for fetch in self.fetches()) == count)
+        await until(lambda: sum(len(fetch.window.readers) for fetch in self.fetches()) == count)
 
     async def quiet(self):
         await until(lambda: not self.fetches() and not getattr(self.store, "backlog", 0))
@@ -155,12 +160,16 @@ class RunningNode(Caller):
             self.is_running = False
             self.hang_up()
             await self.node.stop()
+            await asyncio.sleep(0)  # for the connections that it aborted to be lost
             self.audit()
 
     def audit(self):
         budget = self.store.budget
         assert budget.used == sum(each.used for each in budget.partitions) <= budget.capacity
-        assert not any(each.reserved for each in budget.partitions)
+        held = [
+            (limit.name, limit.used) for each in budget.partitions for limit in each.limits.all()
+        ]
+        assert [name for name, used in held if used] == []
         in_memory = sum(weigh(value) for shard in self.store._values for value in shard.values())
         assert in_memory == getattr(self.store, "_hot_bytes", budget.used)
 

@@ -25,7 +25,7 @@ async def warm_restart(rig: Rig) -> None:
             # The index reads only names and sizes, so these need answer no URL.
             for number in range(written, entries):
                 key = os.urandom(16)
-                files.write(files.path_of(f"p{number % 4}", key), key, key, bytes(KIB), False)
+                files.write(files.path_of(f"p{number % 4}", key), key, key, bytes(KIB))
             written = entries
             os.sync()
             first_hit, indexed, resident = await _restart(rig, config, entries)

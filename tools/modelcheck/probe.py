@@ -44,7 +44,7 @@ class _MallocInfo(ctypes.Structure):
 
 def _report_memory(*_: object) -> None:
     """Bytes in use. The resident size would count what is free and not yet given back."""
-    from opencache.proxy.provider import _slice_keys
+    from opencache.cache.keys import _slice_keys
 
     _slice_keys.cache_clear()  # it is bounded, and takes minutes to fill
     mallinfo = ctypes.CDLL(None).mallinfo2

@@ -3,21 +3,22 @@
 import asyncio
 import json
 import time
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import astuple, dataclass
 from enum import IntEnum
-from functools import cached_property
+from functools import cached_property, partial
+from typing import NamedTuple
 
-from opencache.rules.patterns import compile_pattern
+from opencache.rules.patterns import UrlExpression
 from opencache.store.files import tag_of
 from opencache.store.memory import Store
+from opencache.turns import Turns
 
 MAX_BANS = 256
 _INDEX = "bans"
 
 
 class Verdict(IntEnum):
-    CLEAR = 0
     INVALIDATED = 1
     PURGED = 2
 
@@ -29,11 +30,18 @@ class Pattern:
     match_query: bool
 
     @cached_property
-    def matches(self) -> Callable[[str, bytes], bool]:
+    def expression(self) -> UrlExpression:
         """Raises ValueError for a bad pattern."""
-        return compile_pattern(
+        return UrlExpression(
             self.text, case_sensitive=self.case_sensitive, match_query=self.match_query
         )
+
+
+class Matched(NamedTuple):
+    """The numbers of the newest bans that cover a URL."""
+
+    purge: int
+    invalidation: int
 
 
 class Bans:
@@ -58,15 +66,19 @@ class Bans:
         self.latest = self._forgotten[Verdict.PURGED] = max(self.latest + 1, time.time_ns())
         self._listed = []
 
-    def judge(self, checked: int, host: str, target: bytes) -> Verdict:
-        verdicts = [verdict for verdict, number in self._forgotten.items() if checked < number]
-        worst = max(verdicts, default=Verdict.CLEAR)
-        for number, verdict, pattern in reversed(self._listed):
-            if number <= checked:
+    async def match(self, since: int, host: str, target: bytes, turns: Turns) -> Matched:
+        """Only bans after the number `since` are tried. Raises LimitReached."""
+        newest = self._forgotten.copy()
+        for number, verdict, pattern in self._listed[::-1]:
+            if number <= max(since, newest[Verdict.PURGED]):
                 break
-            if verdict > worst and pattern.matches(host, target):
-                worst = verdict
-        return worst
+            if number > newest[verdict]:
+                # After a restart this compiles it, which takes time too.
+                expression = await turns.run(partial(getattr, pattern, "expression"))
+                run = turns.run_aside if expression.is_slow_on(host, target) else turns.run
+                if await run(partial(expression.matches, host, target)):
+                    newest[verdict] = number
+        return Matched(newest[Verdict.PURGED], newest[Verdict.INVALIDATED])
 
     def pack(self) -> bytes:
         saved = {

@@ -2,10 +2,17 @@
 
 import secrets
 
+from opencache.cache.keys import Namespace
 from opencache.edge.refusal import Refusal
 from opencache.edge.request import Peer, Request
-from opencache.proxy.provider import Site
-from opencache.rules.fields import HOP_BY_HOP, Fields, is_set_by_proxies, members, spelled_plainly
+from opencache.rules.fields import (
+    HOP_BY_HOP,
+    Fields,
+    Headers,
+    is_set_by_proxies,
+    members,
+    spelled_plainly,
+)
 from opencache.rules.variants import as_selected
 
 _NEVER = HOP_BY_HOP | {b"host", b"expect", b"content-length"}
@@ -30,7 +37,7 @@ class Forwarder:
         # Its own in each node, so that one node may be another's origin.
         self._loop_id = b"opencache-" + secrets.token_hex(6).encode()
 
-    def fields(self, request: Request, peer: Peer, site: Site, *, to_fill: bool) -> Fields:
+    def fields(self, request: Request, peer: Peer, site: Namespace, *, to_fill: bool) -> Fields:
         """Raises Refusal."""
         headers = request.headers
         passed = headers.get(b"cdn-loop", b"")
@@ -59,6 +66,11 @@ class Forwarder:
         fields.append((b"Via", _extend(headers.get(b"via"), hop)))
         fields.append((b"CDN-Loop", _extend(passed, self._loop_id)))
         return fields
+
+
+def is_rewritten_for_a_fill(request: Headers) -> bool:
+    kept = {(name.lower(), value) for name, value in as_selected(request)}
+    return any(field[0] in _NOT_FOR_A_FILL and field not in kept for field in request.items())
 
 
 def _extend(earlier: bytes | None, ours: bytes) -> bytes:

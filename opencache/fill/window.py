@@ -4,7 +4,7 @@ import asyncio
 from bisect import bisect_right
 
 from opencache.origin.errors import OriginError
-from opencache.proxy.reply import OPEN_END
+from opencache.rules.ranges import OPEN_END
 
 READ_AHEAD = 1024 * 1024
 # A reader further behind the fastest than this must find its bytes elsewhere.
@@ -12,12 +12,12 @@ MAX_LAG = 4 * 1024 * 1024
 SMALL_CHUNK = 4096
 
 
-class Fill:
-    """Positions count from the start of the object."""
+class Window:
+    """Positions count from the start of the object. Until told what to `expect`, it is empty."""
 
     def __init__(self) -> None:
-        self.start = self.arrived = 0
-        self.end = OPEN_END
+        # It holds the bytes from `start` to `arrived`, of a body that runs from `_first` to `end`.
+        self._first = self.start = self.arrived = self.end = 0
         # The next byte that each reader wants.
         self.readers: dict[object, int] = {}
         self._error: OriginError | None = None
@@ -27,8 +27,11 @@ class Fill:
         self._wanted = asyncio.Event()
 
     def expect(self, first: int, end: int) -> None:
-        self.start = self.arrived = first
+        self._first = self.start = self.arrived = first
         self.end = end
+
+    def has_brought(self, position: int) -> bool:
+        return self._first <= position < self.arrived
 
     def append(self, chunk: bytes) -> None:
         """Readers that are waiting see it after `announce`."""
@@ -43,7 +46,7 @@ class Fill:
         self._grown.set()
 
     def fail(self, error: OriginError) -> None:
-        self._error = error
+        self._error = self._error or error
         self._grown.set()
 
     def copy(self, first: int, end: int) -> bytes:
@@ -59,6 +62,8 @@ class Fill:
         """Let go of what neither the store nor a reader within reach still needs."""
         if positions := self.readers.values():
             keep_from = min(keep_from, max(min(positions), max(positions) - MAX_LAG))
+        if self.end == OPEN_END:  # viewers of a growing segment come a little after each other
+            keep_from = min(keep_from, self.arrived - MAX_LAG)
         if keep_from >= self.arrived:
             done = len(self._chunks)
         else:

@@ -4,15 +4,16 @@ import os
 from dataclasses import replace
 from typing import NamedTuple
 
+from opencache.cache.record import OF_ONE_EXTENT, Variant
 from opencache.config.provider import ProviderSettings
+from opencache.fill.order import Order
 from opencache.origin.framing import MAX_FIELDS, MAX_HEAD_BYTES
 from opencache.origin.response import OriginResponse
-from opencache.proxy.record import OF_ONE_EXTENT, Variant
 from opencache.rules.directives import response_directives
 from opencache.rules.fields import Fields, Headers, deserialise, index, serialise, without
 from opencache.rules.freshness import Freshness, assess
 from opencache.rules.storable import COOKIE_SETTERS, NotStored, why_not_storable
-from opencache.rules.validators import merge, strong_validator
+from opencache.rules.validators import merge, version_of
 from opencache.rules.variants import selector, vary_names
 
 SALT_SIZE = 32
@@ -23,7 +24,7 @@ _PLAIN_TRAIL = b"Via: 1.1 opencache\r\nCache-Status: OpenCache; "
 _AGE = frozenset({b"age"})
 
 
-class Judged(NamedTuple):
+class Reading(NamedTuple):
     variant: Variant
     # Why it must be neither stored nor shared.
     objection: NotStored | None
@@ -40,16 +41,11 @@ def trail_of(response: Headers) -> bytes:
     return b"Via: %b1.1 opencache\r\nCache-Status: %bOpenCache; " % (via, status)
 
 
-def judge_response(
-    request: Headers,
-    response: OriginResponse,
-    settings: ProviderSettings,
-    *,
-    length: int | None,
-    slice_size: int,
-    checked: int,
-) -> Judged:
+def read_response(
+    order: Order, response: OriginResponse, length: int | None, slice_size: int, checked: int
+) -> Reading:
     """A 206 becomes the 200 that it is a part of."""
+    request, settings = order.headers, order.settings
     status, status_line, fields = response.status, response.status_line, response.fields
     if status == 206:
         status, status_line, fields = 200, _OK, without(fields, OF_ONE_EXTENT)
@@ -69,23 +65,17 @@ def judge_response(
         vary=vary,
         selector=selector(vary, request),
         freshness=freshness,
-        validator=strong_validator(headers) if status == 200 and not objection else b"",
+        validator=version_of(headers) if status == 200 and not objection else b"",
         requested=response.requested,
         checked=checked,
         describes_whole=response.status != 206 and not OF_ONE_EXTENT.isdisjoint(headers),
     )
-    return Judged(variant, objection, personal)
+    return Reading(variant, objection, personal)
 
 
-def judge_update(
-    request: Headers,
-    stale: Variant,
-    update: OriginResponse,
-    settings: ProviderSettings,
-    *,
-    checked: int,
-) -> Judged:
+def read_update(order: Order, stale: Variant, update: OriginResponse, checked: int) -> Reading:
     """The stale variant as a 304 leaves it."""
+    request, settings = order.headers, order.settings
     fields = merge(deserialise(stale.block), update.fields)
     headers = index(fields)
     freshness, objection = _assess(request, stale.status, headers, update, settings)
@@ -97,7 +87,7 @@ def judge_update(
     variant = replace(
         stale, block=block, freshness=freshness, requested=update.requested, checked=checked
     )
-    return Judged(variant, objection, personal)
+    return Reading(variant, objection, personal)
 
 
 def _assess(

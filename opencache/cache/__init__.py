@@ -1,0 +1,1 @@
+"""What is stored under a URL, and erasing it."""

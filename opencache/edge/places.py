@@ -1,0 +1,35 @@
+"""Whose limits each client connection counts under."""
+
+from collections import OrderedDict
+from collections.abc import Callable
+
+from opencache.edge.refusal import Refusal
+from opencache.limits import Limits
+
+
+class Place:
+    """A connection belongs to the provider of its latest request, and before that to nobody."""
+
+    __slots__ = ("_unclaimed", "end", "limits")
+
+    def __init__(self, unclaimed: "OrderedDict[Place, None]") -> None:
+        self.limits: Limits | None = None
+        # Ends the connection, or its handshake.
+        self.end: Callable[[], object] = lambda: None
+        self._unclaimed = unclaimed
+        unclaimed[self] = None
+
+    def claim(self, limits: Limits) -> None:
+        """Raises Refusal."""
+        self.release()
+        if not limits.connections.admits():
+            self._unclaimed[self] = None
+            raise Refusal(503, limits.connections.cause, ends_connection=True)
+        limits.connections.add(1)
+        self.limits = limits
+
+    def release(self) -> None:
+        self._unclaimed.pop(self, None)
+        if self.limits:
+            self.limits.connections.add(-1)
+            self.limits = None

@@ -1,0 +1,200 @@
+"""One GET to the origin, in a task of its own so that any number of clients can share it."""
+
+import asyncio
+from collections.abc import Callable
+from typing import Self
+
+from opencache.cache.cache import Cache
+from opencache.cache.record import Variant
+from opencache.fill.answers import Answer, Failed, Fetched, Shared
+from opencache.fill.judge import Judge
+from opencache.fill.keeper import Keeper
+from opencache.fill.order import Order
+from opencache.fill.window import Window
+from opencache.origin.client import Origin
+from opencache.origin.errors import OriginError, malformed
+from opencache.origin.framing import Head
+from opencache.origin.response import OriginResponse
+from opencache.rules.ranges import OPEN_END
+from opencache.tasks import Tasks
+
+
+class Fetch:
+    """When its last reader leaves it is cut, unless it is storing what a satisfied leader left.
+
+    It owns the origin's response, the keeper's reservation and a place in the table of fetches.
+    `_end` gives them back, however the task ends.
+    """
+
+    def __init__(
+        self,
+        order: Order,
+        cache: Cache,
+        origin: Origin,
+        tasks: Tasks,
+        *,
+        on_interim: Callable[[Head], None] | None,
+        on_end: Callable[["Fetch"], None],
+    ) -> None:
+        self.order = order
+        self.cache = cache
+        self.window = Window()
+        self.answer: Answer | None = None
+        self._answered = asyncio.Event()
+        self._keeper = Keeper(cache, order, self.window)
+        self._response: OriginResponse | None = None
+        self._finishes_alone = True
+        self._on_interim = on_interim
+        self._on_end = on_end
+        self._task: asyncio.Task[None] | None = tasks.start(self._run(origin), self._end)
+
+    @property
+    def is_joinable(self) -> bool:
+        """A client that comes after a purge must not get what was asked for before it."""
+        if self._keeper.is_void or self._keeper.checked != self.cache.bans.latest:
+            return False
+        return self.answer is None or isinstance(self.answer, Shared)
+
+    def void(self) -> None:
+        """Its readers may finish, but nobody joins it, and nothing more is stored."""
+        self._keeper.void()
+
+    async def answered(self) -> Answer:
+        while not self.answer:
+            await self._answered.wait()
+        return self.answer
+
+    async def finished(self) -> Answer:
+        """Wait for the end of a fetch that has no leader. Cancelling this is leaving it."""
+        try:
+            if self._task:
+                await asyncio.wait([self._task])
+        finally:
+            self._finishes_alone = False
+            self._stop_if_unwanted()
+        return await self.answered()
+
+    def seat(self, reader: "Reader", position: int) -> None:
+        self.window.move(reader, position)
+        if reader.leads:
+            self._finishes_alone = False
+
+    def unseat(self, reader: "Reader", *, satisfied: bool) -> None:
+        self.window.leave(reader)
+        if reader.leads:
+            self._on_interim, self._finishes_alone = None, satisfied
+        self._stop_if_unwanted()
+
+    def _stop_if_unwanted(self) -> None:
+        if self.window.readers:
+            return
+        if not self._task:
+            # Only now, since bytes that wait in the window count as a transfer.
+            if self._response:
+                self._response.close()
+            return
+        has_all_bytes = self.answer and self.window.arrived == self.window.end
+        may_store_more = self._keeper.is_storing or not self.answer
+        if not (has_all_bytes or (self._finishes_alone and may_store_more)):
+            self.void()
+            self._task.cancel()
+
+    async def _run(self, origin: Origin) -> None:
+        order, resource = self.order, self.order.resource
+        try:
+            self._response = response = await origin.request(
+                b"GET",
+                resource.namespace.host,
+                resource.target,
+                order.all_fields(),
+                None,
+                self._hint,
+            )
+            answer = await Judge(self.cache, order, self.window, self._keeper).answer_to(response)
+            self._announce(answer)
+            if isinstance(answer, Fetched) and (self._keeper.is_storing or self.window.end):
+                await self._take_body(response, answer.variant)
+        except OriginError as error:
+            self.void()
+            if isinstance(self.answer, Fetched):
+                await self.cache.withdraw(resource, self.answer.variant)
+            self._fail(error.again())
+
+    def _hint(self, interim: Head) -> None:
+        if self._on_interim:
+            self._on_interim(interim)
+
+    def _announce(self, answer: Answer) -> None:
+        self.answer = answer
+        self._answered.set()
+
+    def _fail(self, error: OriginError) -> None:
+        self.window.fail(error)
+        if not self.answer:
+            self._announce(Failed(error))
+
+    async def _take_body(self, response: OriginResponse, variant: Variant) -> None:
+        window, keeper = self.window, self._keeper
+        while True:
+            if window.arrived < window.end:
+                await self._take_chunk(response, variant)
+            if keeper.is_storing:
+                await keeper.advance()
+            window.announce()
+            if window.arrived == window.end:
+                return
+            if not (window.readers or keeper.is_storing):
+                self.void()
+                return
+            await window.wait_for_demand()
+            window.trim(keeper.position)
+
+    async def _take_chunk(self, response: OriginResponse, variant: Variant) -> None:
+        window = self.window
+        chunk = await response.read()
+        if not chunk and window.end == OPEN_END and variant.length in (None, window.arrived):
+            variant.length = window.end = window.arrived
+            return
+        is_last = window.arrived + len(chunk) == window.end
+        overruns = is_last and response.length is None and await response.read()
+        if not chunk or overruns or window.arrived + len(chunk) > window.end:
+            raise response.failed(malformed("its body does not have its stated length"))
+        window.append(chunk)
+
+    def _end(self) -> None:
+        self._task = None
+        self._on_end(self)
+        self._keeper.stop()
+        if not self.answer or self.window.arrived != self.window.end:
+            self._fail(OriginError(502, "the origin's response was cut short"))
+        if self._response:
+            self._response.stop()
+        self._stop_if_unwanted()
+
+
+class Reader:
+    """One client's place at a fetch. The one that `leads` is the one whose request it is."""
+
+    __slots__ = ("_has_left", "fetch", "leads")
+
+    def __init__(self, fetch: Fetch, position: int = 0, *, leads: bool = False) -> None:
+        self.fetch = fetch
+        self.leads = leads
+        self._has_left = False
+        fetch.seat(self, position)
+        if stale := fetch.order.stale:
+            fetch.cache.slices.begin_reading(stale)  # a 304 will call for them
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.leave()
+
+    def leave(self, *, satisfied: bool = False) -> None:
+        """A `satisfied` client has all that it wanted of this fetch."""
+        if not self._has_left:
+            self._has_left = True
+            self.fetch.unseat(self, satisfied=satisfied)
+            if stale := self.fetch.order.stale:
+                self.fetch.cache.slices.end_reading(stale)

@@ -1,0 +1,168 @@
+"""Storing what one fetch brings: whole if it is small, otherwise slice by slice as it arrives."""
+
+from dataclasses import replace
+
+from opencache.cache.cache import Cache
+from opencache.cache.record import Record, Variant
+from opencache.fill.order import Allowance, Order
+from opencache.fill.window import Window
+from opencache.rules.ranges import OPEN_END
+from opencache.rules.storable import NotStored
+from opencache.store.memory import weigh
+
+# After a restart, erasing a variant visits each of its slices' keys.
+MAX_SLICES = 2**20
+
+
+class Keeper:
+    """A variant that can be completed by range is published at once, any other when whole."""
+
+    def __init__(self, cache: Cache, order: Order, window: Window) -> None:
+        # The first byte that is still to be stored, or OPEN_END if none is.
+        self.position = OPEN_END
+        # The last purge by pattern before the request.
+        self.checked = cache.bans.latest
+        # The response may be older than a purge of its URL, and must not be stored.
+        self.is_void = False
+        self._cache = cache
+        self._order = order
+        self._allowance = order.allowance or Allowance()
+        self._window = window
+        self._is_published = order.partial is not None
+        self._reserved = 0
+        # How far slices are stored that no record lists yet.
+        self._unlisted_end = 0
+
+    @property
+    def is_storing(self) -> bool:
+        return self.position != OPEN_END
+
+    async def keep_whole(self, variant: Variant) -> NotStored | None:
+        """For a variant whose body is in it."""
+        if objection := self._objection():
+            return objection
+        if not self._is_allowed(variant.length or 0):
+            return NotStored.TOO_LARGE
+        return await self._publish(variant)
+
+    async def keep_update(self, variant: Variant) -> NotStored | None:
+        if not self._cache.store.may_rewrite(self._cache.partition):
+            return NotStored.DISK
+        return await self._publish(variant)
+
+    async def begin(self, variant: Variant) -> NotStored | None:
+        """Get ready for the window's bytes, or say why they will not be stored."""
+        self._variant = variant
+        self.position = self._window.start + -self._window.start % variant.slice_size
+        can_be_completed = bool(variant.validator) and variant.length is not None
+        objection = self._objection() or self._objection_to_size(can_be_completed)
+        if not (objection or self._is_published or self._is_small()):
+            self._cache.slices.expect(variant)
+            if can_be_completed:
+                objection = await self._publish(variant)
+        if objection:
+            self.stop()
+        return objection
+
+    async def advance(self) -> None:
+        """Store what the window now has."""
+        window, variant = self._window, self._variant
+        is_complete, is_small = window.arrived == variant.length, self._is_small()
+        if is_small and is_complete:
+            variant.body = window.copy(0, window.arrived)
+        while not is_small and self.position < window.arrived:
+            end = min(self.position + variant.slice_size, variant.length or OPEN_END)
+            if end > window.arrived:
+                break
+            self._store_slice(end)
+        if not self.is_storing:
+            return
+        if window.arrived < window.end:
+            self._reserve(max(0, window.arrived - self.position))
+            return
+        if is_complete and not self._is_published:
+            await self._publish(variant)
+        self.stop()
+
+    def void(self) -> None:
+        self.is_void = True
+        self.stop()
+
+    def stop(self) -> None:
+        self.position = OPEN_END
+        if self._reserved:
+            self._cache.partition.limits.fill_memory.add(-self._reserved)
+            self._reserved = 0
+        if self._unlisted_end and not self._is_published:
+            stored = replace(self._variant, length=self._unlisted_end)
+            self._cache.slices.discard(self._order.resource.key, stored)
+        self._unlisted_end = 0
+
+    def _objection(self) -> NotStored | None:
+        if self.is_void or not self._order.allowance:
+            return NotStored.PURGED
+        return None if self._cache.store.accepts(self._cache.partition) else NotStored.DISK
+
+    def _objection_to_size(self, can_be_completed: bool) -> NotStored | None:
+        cache, variant, window = self._cache, self._variant, self._window
+        length = variant.length or 0
+        is_whole = window.start == 0 and window.end in (length, OPEN_END)
+        if not (is_whole or can_be_completed):
+            return NotStored.NO_VALIDATOR
+        first_piece = max(0, min(variant.slice_size, length - self.position))
+        least = first_piece if can_be_completed else length
+        if length > MAX_SLICES * variant.slice_size or not self._is_allowed(least):
+            return NotStored.TOO_LARGE
+        size = first_piece + weigh(Record([variant]))
+        if not cache.store.could_hold(cache.partition, size):
+            key, number = self._order.resource.key, self.position // variant.slice_size
+            key = key if self._is_small() else cache.keys.of_slice(key, variant, number)[0]
+            cache.store.note_refused(cache.partition, key, size, self._allowance.requests)
+            return NotStored.NO_ROOM
+        return None if cache.partition.limits.fill_memory.admits() else NotStored.FILL_MEMORY
+
+    def _is_small(self) -> bool:
+        """Whether the body belongs in the record, as far as is known yet."""
+        window, length = self._window, self._variant.length
+        if self.position or self._is_published:
+            return False
+        if length is None:
+            return window.arrived <= self._cache.inline_limit
+        return window.end == length <= self._cache.inline_limit
+
+    def _is_allowed(self, size: int) -> bool:
+        """One download must not flush a partition."""
+        cache, total = self._cache, self._allowance.stored + size
+        if total <= cache.slice_size:
+            return total <= cache.max_object
+        evicts_nothing = size <= cache.store.free_for(cache.partition)
+        return total <= cache.max_object and (evicts_nothing or total <= cache.partition.share // 2)
+
+    def _reserve(self, unstored: int) -> None:
+        """The start of a slice stays in the window, whatever its readers do."""
+        memory = self._cache.partition.limits.fill_memory
+        if self._is_allowed(unstored) and (unstored <= self._reserved or memory.admits()):
+            memory.add(unstored - self._reserved)
+            self._reserved = unstored
+        else:
+            self.stop()
+
+    def _store_slice(self, end: int) -> None:
+        slices, key, variant = self._cache.slices, self._order.resource.key, self._variant
+        allowance, first = self._allowance, self.position
+        if not slices.holds(key, variant, number := first // variant.slice_size):
+            requests, allowance.requests = allowance.requests, 0
+            if not self._is_allowed(end - first) or not slices.put(
+                key, variant, number, self._window.copy(first, end), requests
+            ):
+                self.stop()
+                return
+            allowance.stored += end - first
+        self.position = self._unlisted_end = end
+
+    async def _publish(self, variant: Variant) -> NotStored | None:
+        objection = await self._cache.publish(
+            self._order.resource, variant, self._order.headers, lambda: not self.is_void
+        )
+        self._is_published = not objection
+        return objection

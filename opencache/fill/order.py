@@ -1,0 +1,50 @@
+"""What to fetch."""
+
+from dataclasses import dataclass
+
+from opencache.cache.keys import Resource
+from opencache.cache.record import Variant
+from opencache.config.provider import ProviderSettings
+from opencache.rules.fields import Fields, Headers
+from opencache.rules.ranges import RangeSpec, format_range
+from opencache.rules.validators import if_range_fields, revalidation_fields
+
+
+@dataclass(slots=True)
+class Allowance:
+    """How much of one client's response is in the store, over all of its fetches.
+
+    What it found there counts too, or each repeat of a download would store as much again.
+    """
+
+    stored: int = 0
+    # The misses that its first new slice stands for.
+    requests: int = 1
+
+
+@dataclass(slots=True)
+class Order:
+    """An object to fetch anew, to revalidate as `stale`, or to add slices to as `partial`."""
+
+    resource: Resource
+    # Those that the resource's key was made under, whatever a reload does meanwhile.
+    settings: ProviderSettings
+    # The client's, and the fields made of them for the origin.
+    headers: Headers
+    fields: Fields
+    # None if nothing may be stored.
+    allowance: Allowance | None
+    range: RangeSpec | None = None
+    stale: Variant | None = None
+    partial: Variant | None = None
+
+    def all_fields(self) -> Fields:
+        """With the cache's own conditions and range."""
+        fields = self.fields
+        if self.stale:
+            fields = fields + revalidation_fields(self.stale.headers)
+        if self.range:
+            fields = [*fields, (b"Range", format_range(self.range))]
+        if self.partial:
+            fields = fields + if_range_fields(self.partial.validator, self.partial.headers)
+        return fields
