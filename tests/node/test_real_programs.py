@@ -1,14 +1,16 @@
-"""nginx as the origin, and ffmpeg and curl as the clients."""
+"""nginx as the origin, and ffmpeg, curl, zsync and zckdl as the clients."""
 
 import asyncio
 import os
 import socket
 import subprocess
+from collections import namedtuple
 
 import pytest
 
 from tests.support.clock import until
 from tests.support.node import AUTHORITY, certificate_for
+from tests.support.origin import content
 from tests.support.programs import require
 
 NGINX = """
@@ -23,10 +25,13 @@ http {{
 """
 
 
-async def run(program, *arguments):
+Site = namedtuple("Site", "direct cached plain")
+
+
+async def run(program, *arguments, folder=None):
     direct = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()}
     process = await asyncio.create_subprocess_exec(
-        require(program), *map(str, arguments), stdout=subprocess.PIPE, env=direct
+        require(program), *map(str, arguments), stdout=subprocess.PIPE, env=direct, cwd=folder
     )
     printed, _ = await process.communicate()
     assert process.returncode == 0
@@ -59,7 +64,9 @@ async def site(start, tmp_path, clock):
                 provider={"hosts": "127.0.0.1", "origin": direct, "tls": tls},
                 storage={"slice_size": "16KiB"},
             )
-            yield direct, f"https://{node.addresses['https'][0]}"
+            yield Site(
+                direct, *(f"{kind}://{node.addresses[kind][0]}" for kind in ("https", "http"))
+            )
         finally:
             nginx.terminate()
 
@@ -75,7 +82,7 @@ async def frames(url, *before_input):
 
 
 async def test_ffmpeg_plays_hls_and_a_second_play_fetches_nothing(site, tmp_path):
-    direct, cached = site
+    direct, cached, _ = site
     await film("-hls_time", 1, "-hls_list_size", 0, tmp_path / "film.m3u8")
     plays = [await frames(f"{cached}/film.m3u8") for _ in range(2)]
     fetched = (tmp_path / "access.log").read_text().split()
@@ -85,7 +92,7 @@ async def test_ffmpeg_plays_hls_and_a_second_play_fetches_nothing(site, tmp_path
 
 
 async def test_ffmpeg_seeks_in_an_mp4(site, tmp_path):
-    direct, cached = site
+    direct, cached, _ = site
     await film(tmp_path / "film.mp4")
     for second, count in ((6, 20), (2, 60), (6, 20)):
         seen = await frames(f"{cached}/film.mp4", "-ss", second)
@@ -95,6 +102,30 @@ async def test_ffmpeg_seeks_in_an_mp4(site, tmp_path):
 
 async def test_curl_gets_a_miss_and_then_a_hit(site, tmp_path):
     (tmp_path / "page").write_text("text")
-    curl = ("curl", "-sSi", "--cacert", tmp_path / "ca.pem", f"{site[1]}/page")
+    curl = ("curl", "-sSi", "--cacert", tmp_path / "ca.pem", f"{site.cached}/page")
     assert "Cache-Status: OpenCache; fwd=uri-miss; stored" in await run(*curl)
     assert "Cache-Status: OpenCache; hit" in await run(*curl)
+
+
+@pytest.mark.parametrize("warm", [False, True])
+async def test_zsync_mends_a_file_by_many_ranges(site, tmp_path, warm):
+    new = content(600_000)
+    old = b"".join(new[at : at + 8192] + bytes(2048) for at in range(0, len(new), 10_240))
+    (tmp_path / "image").write_bytes(new)
+    (tmp_path / "old").write_bytes(old)
+    control, image = tmp_path / "image.zsync", f"{site.plain}/image"
+    await run("zsyncmake", "-u", image, "-o", control, tmp_path / "image")
+    if warm:
+        await run("curl", "-sSo", os.devnull, image)
+    await run("zsync", "-q", "-i", tmp_path / "old", "-o", tmp_path / "mended", control)
+    assert (tmp_path / "mended").read_bytes() == new
+
+
+async def test_zckdl_mends_a_file_by_hundreds_of_ranges(site, tmp_path):
+    for name, changed in (("old", 0), ("new", 1)):
+        chunks = (content(300, seed=n + 1000 * (n % 2) * changed).hex() for n in range(600))
+        (tmp_path / name).write_text("".join(f"<chunk>{chunk}" for chunk in chunks))
+        await run("zck", "-m", "-s", "<chunk>", "-o", tmp_path / f"{name}.zck", tmp_path / name)
+    (folder := tmp_path / "download").mkdir()
+    await run("zckdl", "-q", "-s", tmp_path / "old.zck", f"{site.plain}/new.zck", folder=folder)
+    assert (folder / "new.zck").read_bytes() == (tmp_path / "new.zck").read_bytes()
