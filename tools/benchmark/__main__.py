@@ -4,11 +4,12 @@ from pathlib import Path
 import click
 import uvloop
 
-from tools.benchmark import memory, restart, scale, seeking, throughput
+from tools.benchmark import abuses, memory, restart, scale, seeking, throughput
 from tools.benchmark.rig import Rig
 
 PARTS = {
     "compare": throughput.compare,
+    "abuses": abuses.abuses,
     "ranges": throughput.ranges,
     "crowded": throughput.crowded,
     "handshakes": throughput.handshakes,
@@ -25,14 +26,19 @@ PARTS = {
 
 @click.command(context_settings={"show_default": True})
 @click.argument("parts", nargs=-1, type=click.Choice(list(PARTS)))
-@click.option("--seconds", type=click.IntRange(1), default=1, help="Of each run of wrk.")
-@click.option("--rounds", type=click.IntRange(1), default=11, help="Runs to take the median of.")
+@click.option("--seconds", type=click.IntRange(1), default=2, help="Of each run of wrk.")
+@click.option("--rounds", type=click.IntRange(1), default=7, help="Runs to take the median of.")
 @click.option("--only", default="", help="Run only the cases whose name has this text.")
-def main(parts: tuple[str, ...], seconds: int, rounds: int, only: str) -> None:
+@click.option(
+    "--beside",
+    type=click.Path(True, path_type=Path),
+    help="A checkout to compare, in place of Varnish.",
+)
+def main(parts: tuple[str, ...], seconds: int, rounds: int, only: str, beside: Path | None) -> None:
     """Needs two cores, and nginx, varnishd, hitch and wrk. With no PARTS, it runs `compare`."""
 
     async def run(folder: Path) -> None:
-        async with Rig(folder, seconds, rounds, only) as rig:
+        async with Rig(folder, seconds, rounds, only, beside) as rig:
             for part in parts or ["compare"]:
                 click.echo(f"\n## {part}\n")
                 await PARTS[part](rig)

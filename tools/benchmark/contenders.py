@@ -22,7 +22,7 @@ server {{
     listen 127.0.0.1:{https} ssl backlog=4096;
     ssl_certificate {certificate}; ssl_certificate_key {key}; ssl_protocols TLSv1.2 TLSv1.3;
     location / {{
-        proxy_pass http://origin; proxy_http_version 1.1;
+        proxy_pass {scheme}://origin; proxy_http_version 1.1;
         proxy_set_header Connection ""; proxy_set_header Host $host;
         proxy_cache all; proxy_cache_key $scheme$host$request_uri; proxy_cache_lock on;
         proxy_buffer_size 16k; proxy_buffers 16 64k; output_buffers 2 256k;
@@ -39,6 +39,15 @@ class Contender:
 
     def port(self, kind: str) -> int:
         return int(self.urls[kind].rpartition(":")[2])
+
+
+@dataclass(frozen=True)
+class Layout:
+    capacity: int
+    on_disk: bool = False
+    # OpenCache's. With none, every hit from disk reads and decrypts a file.
+    hot_set: int = 0
+    has_secure_origin: bool = False
 
 
 def write_settings(
@@ -63,10 +72,12 @@ def write_settings(
 
 
 @asynccontextmanager
-async def node(config: Path) -> AsyncIterator[Contender]:
+async def node(config: Path, program: str = "") -> AsyncIterator[Contender]:
+    """`program` is Python that runs the command, in place of this checkout's."""
+    launcher = ["-c", program] if program else ["-m", "opencache"]
     async with AsyncExitStack() as stack:
         with on_server_core():
-            child = await stack.enter_async_context(running_node(config))
+            child = await stack.enter_async_context(running_node(config, launcher))
         urls = {kind: child.url(kind) for kind in child.addresses}
         yield Contender("OpenCache", [child.process.pid], urls)
         if faults := [line for line in child.output if '"fault"' in line]:
@@ -74,25 +85,27 @@ async def node(config: Path) -> AsyncIterator[Contender]:
 
 
 @asynccontextmanager
-async def opencache(rig: Rig, capacity: int, on_disk: bool) -> AsyncIterator[Contender]:
+async def opencache(rig: Rig, layout: Layout, program: str = "") -> AsyncIterator[Contender]:
     with tempfile.TemporaryDirectory(dir=rig.folder) as store:
-        # With no hot set, every hit reads and decrypts a file.
-        storage = {"path": store, "memory": 0} if on_disk else {}
-        async with node(write_settings(rig, capacity, storage=storage)) as running:
+        storage = {"path": store, "memory": layout.hot_set} if layout.on_disk else {}
+        each = {f"p{n}": rig.secure_origin for n in range(4) if layout.has_secure_origin}
+        config = write_settings(rig, layout.capacity, each=each, storage=storage)
+        async with node(config, program) as running:
             yield running
 
 
 @asynccontextmanager
-async def nginx(rig: Rig, capacity: int, on_disk: bool) -> AsyncIterator[Contender]:
+async def nginx(rig: Rig, layout: Layout) -> AsyncIterator[Contender]:
     ports = {"http": free_port(), "https": free_port()}
     async with AsyncExitStack() as stack:
         # nginx has no store in memory but a folder in memory.
-        place = rig.folder if on_disk else "/dev/shm"
+        place = rig.folder if layout.on_disk else "/dev/shm"
         store = stack.enter_context(tempfile.TemporaryDirectory(dir=place))
         servers = PROXY_CACHE.format(
             store=store,
-            capacity=capacity,
-            origin=rig.origin_port,
+            capacity=layout.capacity,
+            scheme="https" if layout.has_secure_origin else "http",
+            origin=rig.secure_port if layout.has_secure_origin else rig.origin_port,
             certificate=rig.certificate,
             key=rig.key,
             **ports,
@@ -104,12 +117,16 @@ async def nginx(rig: Rig, capacity: int, on_disk: bool) -> AsyncIterator[Contend
 
 
 @asynccontextmanager
-async def varnish(rig: Rig, capacity: int, on_disk: bool) -> AsyncIterator[Contender]:
+async def varnish(rig: Rig, layout: Layout) -> AsyncIterator[Contender]:
     ports, inner = {"http": free_port(), "https": free_port()}, free_port()
     async with AsyncExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(dir=rig.folder)))
         (both := folder / "both.pem").write_text(rig.key.read_text() + rig.certificate.read_text())
-        store = f"file,{folder}/store,{capacity}" if on_disk else f"malloc,{capacity}"
+        store = (
+            f"file,{folder}/store,{layout.capacity}"
+            if layout.on_disk
+            else f"malloc,{layout.capacity}"
+        )
         cache = [
             *("-F", "-j", "none", "-T", "none", "-n", folder, "-s", store),
             *("-a", f"127.0.0.1:{ports['http']}", "-a", f"127.0.0.1:{inner},PROXY"),

@@ -6,9 +6,10 @@ import statistics
 import subprocess
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from tools.benchmark.contenders import Contender
-from tools.benchmark.processes import cpu_seconds, program
+from tools.benchmark.processes import TICK, cpu_seconds, family_of, program
 from tools.benchmark.rig import OBJECTS, Rig, body_of, host_of
 
 CIPHER = "TLS_AES_256_GCM_SHA384"
@@ -19,12 +20,14 @@ _labels = (f"run{number}-" for number in itertools.count())
 class Load:
     size: int
     scheme: str = "https"
-    misses: bool = False
+    # One request in so many is for a new URL. With 0, none is.
+    miss_every: int = 0
     objects: int = OBJECTS
     providers: int = 4
     connections: int = 32
     # The first byte and the length of a range.
     part: tuple[int, int] | None = None
+    is_checked: bool = True
 
     @property
     def headers(self) -> dict[str, str]:
@@ -35,30 +38,48 @@ class Load:
 class Result:
     per_second: float
     per_cpu_second: float
-    p99_ms: float
 
 
 async def measure(
     rig: Rig, cache: Contender, load: Load, seconds: int | None = None, label: str | None = None
 ) -> Result:
-    label = label or (next(_labels) if load.misses else "-")
+    """The figures leave out the start of the run, which has the handshakes."""
     lines = "".join(f"{name}: {value}\r\n" for name, value in load.headers.items())
-    fetched_before, cpu_before = await rig.origin_requests(), cpu_seconds(cache.pids)
+    fetched_before = await rig.origin_requests()
     wrk = await asyncio.create_subprocess_exec(
         *(program("wrk"), "-t1", f"-c{load.connections}", f"-d{seconds or rig.seconds}s"),
         *("-s", Path(__file__).with_name("load.lua"), cache.urls[load.scheme], "--"),
-        *map(str, (load.size, load.objects, load.providers, label, lines)),
+        *map(str, (load.size, load.objects, load.providers, label or next(_labels))),
+        *map(str, (load.miss_every, lines, list(family_of(cache.pids)))),
         stdout=subprocess.PIPE,
     )
     printed = (await wrk.communicate())[0].decode()
-    cpu = cpu_seconds(cache.pids) - cpu_before
-    requests, microseconds, received, p99, errors = map(int, printed.partition("RESULT")[2].split())
+    cpu = cpu_seconds(cache.pids)
+    asked_early, warm_at, early_ticks = map(int, printed.partition("WARM")[2].split()[:3])
+    requests, microseconds, received, errors = map(int, printed.partition("RESULT")[2].split())
     fetched = await rig.origin_requests() - fetched_before
     expected_bytes = requests * (load.part[1] if load.part else load.size)
-    if errors or received < expected_bytes or (fetched < requests if load.misses else fetched):
+    # Beyond the planned misses: requests that the end of the run cut off, and a few evictions.
+    planned = requests // load.miss_every if load.miss_every else 0
+    most = planned and planned * 1.1 + load.connections
+    least = planned - load.connections
+    if load.is_checked and (errors or received < expected_bytes or not least <= fetched <= most):
         counts = f"{requests} requests, {errors} errors, {received} bytes, {fetched} fetches"
         raise RuntimeError(f"{cache.name} failed {load}: {counts}")
-    return Result(requests / microseconds * 1e6, requests / cpu, p99 / 1000)
+    steady = requests - (asked_early - load.connections)
+    return Result(steady / (microseconds - warm_at) * 1e6, steady / (cpu - early_ticks * TICK))
+
+
+async def purge(rig: Rig, cache: Contender, token: str, targets: dict[str, Any]) -> bool:
+    """Whether it was done by the time of its answer."""
+    headers = {
+        "Authorization": f"Bearer {token}",
+        "Content-Type": "application/cdni; ptype=ci-trigger-command",
+    }
+    command = {"trigger": {"type": "purge", **targets}, "cdn-path": ["AS1:1"]}
+    url = cache.urls["control"] + "/OC/CMI/triggers"
+    async with rig.client.post(url, json=command, headers=headers) as made:
+        return (await made.json(content_type=None))["status"] in ("complete", "processed")
 
 
 async def check_bodies(rig: Rig, cache: Contender, load: Load) -> None:
@@ -89,5 +110,5 @@ async def alternate(rig: Rig, cases: list[tuple[Contender, Load]]) -> list[Resul
 
 
 def median(results: list[Result]) -> Result:
-    columns = zip(*((r.per_second, r.per_cpu_second, r.p99_ms) for r in results), strict=True)
+    columns = zip(*((r.per_second, r.per_cpu_second) for r in results), strict=True)
     return Result(*map(statistics.median, columns))

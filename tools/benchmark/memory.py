@@ -4,7 +4,7 @@ import asyncio
 import os
 
 from opencache.lab.processes import running_origin
-from tools.benchmark.contenders import Contender, node, opencache, write_settings
+from tools.benchmark.contenders import Contender, Layout, node, opencache, write_settings
 from tools.benchmark.load import Load, check_bodies, measure
 from tools.benchmark.processes import resident_bytes
 from tools.benchmark.rig import KIB, MIB, Rig, host_of
@@ -41,7 +41,7 @@ async def slow_relay(rig: Rig) -> None:
     rig.make_objects(KIB)
     with (rig.folder / "objects" / "huge").open("wb") as sparse:
         os.truncate(sparse.fileno(), RELAYED_BYTES)
-    async with opencache(rig, 64 * MIB, on_disk=False) as cache:
+    async with opencache(rig, Layout(64 * MIB)) as cache:
         await check_bodies(rig, cache, Load(KIB, objects=1))
         before, received = resident_bytes(cache.pids[0]), 0
         # With Authorization, the response may not be stored.
@@ -81,8 +81,8 @@ async def churn(rig: Rig) -> None:
     for size in (KIB, MIB):
         rig.make_objects(size)
     async with (
-        opencache(rig, CHURN_CAPACITY, on_disk=False) as one,
-        opencache(rig, CHURN_CAPACITY, on_disk=False) as other,
+        opencache(rig, Layout(CHURN_CAPACITY)) as one,
+        opencache(rig, Layout(CHURN_CAPACITY)) as other,
     ):
         await asyncio.gather(_churn(rig, one, KIB), _churn(rig, other, MIB))
 
@@ -91,7 +91,7 @@ async def _churn(rig: Rig, cache: Contender, size: int) -> None:
     resident, requests = [], 0.0
     for _ in range(CHURN_MINUTES):
         for _ in range(6):
-            requests += 10 * (await measure(rig, cache, Load(size, misses=True), 10)).per_second
+            requests += 10 * (await measure(rig, cache, Load(size, miss_every=1), 10)).per_second
             async with rig.client.get(cache.urls["admin"] + "/metrics") as scrape:
                 await scrape.read()
         resident.append(f"{resident_bytes(cache.pids[0]) / 1e6:.0f}")

@@ -13,6 +13,7 @@ from pathlib import Path
 
 CORES = sorted(os.sched_getaffinity(0))
 SERVER_CORE, CLIENT_CORE = CORES[0], CORES[-1]
+TICK = 1 / os.sysconf("SC_CLK_TCK")
 
 
 @contextmanager
@@ -52,15 +53,19 @@ async def daemon(port: int, name: str, *arguments: object) -> AsyncIterator[int]
             child.terminate()
 
 
-def cpu_seconds(roots: list[int]) -> float:
-    """User and system time of these processes and their children."""
-    ticks = 0
+def family_of(roots: list[int]) -> dict[int, int]:
+    """These processes and their children, each with its user and system time in ticks."""
+    family = {}
     for path in Path("/proc").glob("[0-9]*/stat"):
         with suppress(OSError):
-            fields = path.read_text().rpartition(")")[2].split()
-            if int(path.parent.name) in roots or int(fields[1]) in roots:
-                ticks += int(fields[11]) + int(fields[12])
-    return ticks / os.sysconf("SC_CLK_TCK")
+            pid, fields = int(path.parent.name), path.read_text().rpartition(")")[2].split()
+            if pid in roots or int(fields[1]) in roots:
+                family[pid] = int(fields[11]) + int(fields[12])
+    return family
+
+
+def cpu_seconds(roots: list[int]) -> float:
+    return sum(family_of(roots).values()) * TICK
 
 
 def resident_bytes(pid: int, *, peak: bool = False) -> int:

@@ -36,13 +36,18 @@ server {{
     location = /requests {{ stub_status; }}
 }}
 """
+OTHER_PROGRAM = "import sys; sys.path.insert(0, {path!r}); from opencache.cli import main; main()"
 
 
 class Rig:
     """The origin has /SIZE/N for N below OBJECTS, under any host and any query."""
 
-    def __init__(self, folder: Path, seconds: int, rounds: int, only: str) -> None:
+    def __init__(
+        self, folder: Path, seconds: int, rounds: int, only: str, other: Path | None = None
+    ) -> None:
         self.folder, self.seconds, self.rounds, self.only = folder, seconds, rounds, only
+        # Python that runs another checkout's command on this interpreter.
+        self.other_program = OTHER_PROGRAM.format(path=str(other.resolve())) if other else ""
         self.certificate, self.key = write_certificate(
             ["*.bench.example", "127.0.0.1"], folder / "c"
         )

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from tools.benchmark.contenders import Contender, node, write_settings
-from tools.benchmark.load import Load, alternate, check_bodies, measure
+from tools.benchmark.load import Load, alternate, check_bodies, measure, purge
 from tools.benchmark.rig import KIB, MIB, Rig, host_of
 
 MILLION = 1_000_000
@@ -27,13 +27,13 @@ async def many_providers(rig: Rig) -> None:
     ):
         await check_bodies(rig, small, few)
         await check_bodies(rig, large, many)
-        for name, misses in ("hits", False), ("misses in a full cache", True):
-            loads = replace(few, misses=misses), replace(many, misses=misses)
+        for name, miss_every in ("hits", 0), ("misses in a full cache", 1):
+            loads = replace(few, miss_every=miss_every), replace(many, miss_every=miss_every)
             four, thousand = await alternate(rig, [(small, loads[0]), (large, loads[1])])
             ratio = thousand.per_cpu_second / four.per_cpu_second
             print(f"{name}: 1,000 providers get {ratio:.2f} of the rate of four", flush=True)
         async with _longest_pause(large, "misses, with the allocator running"):
-            await measure(rig, large, replace(many, misses=True, connections=4), seconds=10)
+            await measure(rig, large, replace(many, miss_every=1, connections=4), seconds=10)
         async with _longest_pause(large, "a reload"):
             await _reload(rig, large)
 
@@ -67,8 +67,8 @@ async def a_million_entries(rig: Rig) -> None:
             await _reload(rig, large)
             await _until(rig, large, lambda status: status["used_bytes"] <= used // 2)
         async with _longest_pause(large, "a purge of everything, and the misses after it"):
-            await _purge_everything(rig, large)
-            await measure(rig, large, replace(hits, misses=True, connections=4), label="purged")
+            await purge(rig, large, "token", {"content.patterns": [{"pattern": "*"}]})
+            await measure(rig, large, replace(hits, miss_every=1, connections=4), label="purged")
         async with _longest_pause(large, "removing the provider"):
             write_settings(rig, CAPACITY, providers=1, each={"p0": {"name": "another"}})
             await _reload(rig, large)
@@ -92,19 +92,6 @@ async def _fill(rig: Rig, cache: Contender) -> None:
 
     await asyncio.gather(*(ask_for(range(1000 + lane, MILLION, 8)) for lane in range(8)))
     print(f"entries: {(await _status(rig, cache))['providers'][0]['entries']:,}")
-
-
-async def _purge_everything(rig: Rig, cache: Contender) -> None:
-    trigger = {"type": "purge", "content.patterns": [{"pattern": "*"}]}
-    headers = {
-        "Authorization": "Bearer token",
-        "Content-Type": "application/cdni; ptype=ci-trigger-command",
-    }
-    url, command = cache.urls["control"] + "/OC/CMI/triggers", {"trigger": trigger}
-    async with rig.client.post(
-        url, json=command | {"cdn-path": ["AS1:1"]}, headers=headers
-    ) as made:
-        await made.read()
 
 
 async def _reload(rig: Rig, cache: Contender) -> None:

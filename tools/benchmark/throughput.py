@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+import re
 import ssl
 import time
 from contextlib import AsyncExitStack
@@ -9,39 +10,58 @@ from dataclasses import replace
 
 from opencache.config.units import format_size
 from opencache.edge.server import LARGE_BUFFERS
-from tools.benchmark.contenders import Contender, nginx, node, opencache, varnish, write_settings
+from tools.benchmark.contenders import (
+    Contender,
+    Layout,
+    nginx,
+    node,
+    opencache,
+    varnish,
+    write_settings,
+)
 from tools.benchmark.load import Load, alternate, check_bodies, check_cipher
 from tools.benchmark.processes import cpu_seconds
 from tools.benchmark.rig import KIB, MIB, Rig
 
 SIZES = (KIB, 100 * KIB, MIB)
-# Each case's scheme, whether the store is on disk, and whether every request misses.
-CASES = {
-    "HTTPS hit in memory": ("https", False, False),
-    "HTTP hit in memory": ("http", False, False),
-    "HTTPS hit from disk": ("https", True, False),
-    "HTTPS miss, stored": ("https", False, True),
-}
 ROOM_FOR_ALL, ROOM_FOR_SOME = 1500 * MIB, 256 * MIB
 HANDSHAKES = 2000
 
 
+def _cases(size: int) -> dict[str, tuple[Load, Layout]]:
+    # It is soon full of misses, and yet keeps the objects that are asked for again.
+    edge = max(32 * MIB, 1500 * size)
+    return {
+        "HTTPS hit in memory": (Load(size), Layout(ROOM_FOR_ALL)),
+        "HTTP hit in memory": (Load(size, "http"), Layout(ROOM_FOR_ALL)),
+        "HTTPS hit from disk": (Load(size), Layout(ROOM_FOR_ALL, on_disk=True)),
+        "HTTPS miss, stored": (Load(size, miss_every=1), Layout(ROOM_FOR_SOME)),
+        "The edge's mix": (
+            Load(size, miss_every=5, objects=250),
+            Layout(edge, on_disk=True, hot_set=edge // 16, has_secure_origin=True),
+        ),
+    }
+
+
 async def compare(rig: Rig) -> None:
-    print("| Case | Size | Cache | Requests/s | Per CPU-second | To nginx | p99, ms |")
-    print("|---|---|---|--:|--:|--:|--:|")
-    for case, (scheme, on_disk, misses) in CASES.items():
+    print("| Case | Size | Cache | Requests/s | Per CPU-second | To nginx |")
+    print("|---|---|---|--:|--:|--:|")
+    for case in _cases(0):
         for size in SIZES:
-            if rig.only in f"{case} {format_size(size)}":
-                await _compare(rig, case, Load(size, scheme, misses), on_disk)
+            if re.search(rig.only, f"{case} {format_size(size)}"):
+                await _compare(rig, case, *_cases(size)[case])
 
 
-async def _compare(rig: Rig, case: str, load: Load, on_disk: bool) -> None:
-    capacity = ROOM_FOR_SOME if load.misses else ROOM_FOR_ALL
+async def _compare(rig: Rig, case: str, load: Load, layout: Layout) -> None:
     async with AsyncExitStack() as stack:
         caches = [
-            await stack.enter_async_context(start(rig, capacity, on_disk))
-            for start in (opencache, nginx, varnish)
+            await stack.enter_async_context(start(rig, layout)) for start in (nginx, opencache)
         ]
+        if rig.other_program:
+            other = await stack.enter_async_context(opencache(rig, layout, rig.other_program))
+            caches.append(replace(other, name="The other checkout"))
+        elif not layout.has_secure_origin:  # Varnish speaks no TLS to an origin
+            caches.append(await stack.enter_async_context(varnish(rig, layout)))
         for cache in caches:
             await check_cipher(rig, cache)
             for _ in range(2):
@@ -50,10 +70,10 @@ async def _compare(rig: Rig, case: str, load: Load, on_disk: bool) -> None:
         results = await alternate(rig, [(cache, load) for cache in caches])
         for cache, result in zip(caches, results, strict=True):
             await check_bodies(rig, cache, load)
-            ratio = result.per_cpu_second / results[1].per_cpu_second
+            ratio = result.per_cpu_second / results[0].per_cpu_second
             print(
                 f"| {case} | {format_size(load.size)} | {cache.name} | {result.per_second:,.0f} "
-                f"| {result.per_cpu_second:,.0f} | {ratio:.2f} | {result.p99_ms:.1f} |",
+                f"| {result.per_cpu_second:,.0f} | {ratio:.2f} |",
                 flush=True,
             )
 
@@ -85,7 +105,7 @@ async def ranges(rig: Rig) -> None:
 async def crowded(rig: Rig) -> None:
     """Hits on connections that came too late for a large TLS buffer, beside nginx's."""
     config = write_settings(rig, ROOM_FOR_ALL, limits={"idle_timeout": "1h"})
-    async with node(config) as ours, nginx(rig, ROOM_FOR_ALL, False) as theirs:
+    async with node(config) as ours, nginx(rig, Layout(ROOM_FOR_ALL)) as theirs:
         rig.make_objects(KIB)
         idle = [await open_and_get(rig.tls, ours) for _ in range(LARGE_BUFFERS)]
         for size in SIZES[1:]:
@@ -100,7 +120,7 @@ async def crowded(rig: Rig) -> None:
 
 async def handshakes(rig: Rig) -> None:
     """Full handshakes, each with one small hit. wrk would resume its sessions."""
-    async with opencache(rig, MIB * 64, False) as ours, nginx(rig, MIB * 64, False) as theirs:
+    async with opencache(rig, Layout(64 * MIB)) as ours, nginx(rig, Layout(64 * MIB)) as theirs:
         for cache in (ours, theirs):
             await check_bodies(rig, cache, Load(KIB, objects=1))
         rounds = [
