@@ -2,7 +2,7 @@
 
 import struct
 from dataclasses import dataclass
-from itertools import accumulate, pairwise
+from functools import lru_cache
 
 from opencache.rules.fields import Headers, deserialise, index
 from opencache.rules.freshness import Freshness
@@ -113,31 +113,28 @@ def _pack(variant: Variant) -> list[bytes]:
 
 
 def _unpack(packed: bytes, start: int) -> tuple[Variant, int]:
+    """Every hit from disk comes this way, so it builds no list and passes no keyword."""
     numbers = _NUMBERS.unpack_from(packed, start)
     status, length, slice_size, checked, requested = numbers[:5]
     born, lifetime, may_be_stale, while_revalidating, if_error, for_authorized = numbers[5:11]
-    edges = list(accumulate(numbers[13:], initial=start + _NUMBERS.size))
-    status_line, block, trail, salt, vary, selected_by, validator, body = [
-        packed[first:end] for first, end in pairwise(edges)
-    ]
-    if_error = None if if_error < 0 else if_error
-    variant = Variant(
-        status=status,
-        status_line=status_line,
-        block=block,
-        trail=trail,
-        length=length,
-        body=body if numbers[11] else None,
-        salt=salt,
-        slice_size=slice_size,
-        vary=tuple(vary.split(b",")) if vary else (),
-        selector=selected_by,
-        freshness=Freshness(
-            born, lifetime, may_be_stale, while_revalidating, if_error, for_authorized
-        ),
-        validator=validator,
-        requested=requested,
-        checked=checked,
-        describes_whole=numbers[12],
+    has_body, describes_whole, body_size = numbers[11], numbers[12], numbers[-1]
+    texts = _texts(numbers[13:-1])
+    status_line, block, trail, salt, vary, selected_by, validator = texts.unpack_from(
+        packed, start := start + _NUMBERS.size
     )
-    return variant, edges[-1]
+    end = (start := start + texts.size) + body_size
+    body, names = packed[start:end] if has_body else None, tuple(vary.split(b",")) if vary else ()
+    if_error = None if if_error < 0 else if_error
+    freshness = Freshness(
+        born, lifetime, may_be_stale, while_revalidating, if_error, for_authorized
+    )
+    variant = Variant(
+        status, status_line, block, trail, length, body, salt, slice_size, names, selected_by,
+        freshness, validator, requested, checked, describes_whole,
+    )  # fmt: skip
+    return variant, end
+
+
+@lru_cache(maxsize=1024)
+def _texts(sizes: tuple[int, ...]) -> struct.Struct:
+    return struct.Struct("%ds" * len(sizes) % sizes)

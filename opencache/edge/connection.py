@@ -11,6 +11,7 @@ from enum import Enum, auto
 from typing import Any, cast
 
 from opencache.config.settings import LimitSettings
+from opencache.edge.batch import Batch
 from opencache.edge.parser import RequestParser
 from opencache.edge.places import Place
 from opencache.edge.refusal import Refusal
@@ -26,6 +27,7 @@ LINGER_SECONDS = 2.0
 HALF_CLOSED_SECONDS = 0.5
 # A parsed field costs far more than its bytes, so a request with many counts as several.
 FIELDS_PER_PLACE = 32
+MAX_BATCHED_INPUT = 8 * 1024
 
 
 class Phase(Enum):
@@ -45,6 +47,7 @@ class Connection(asyncio.Protocol):
         peer: Peer,
         limits: LimitSettings,
         place: Place,
+        batch: Batch,
         on_lost: Callable[["Connection"], None],
     ) -> None:
         self.is_lost = False
@@ -52,10 +55,12 @@ class Connection(asyncio.Protocol):
         self._peer = peer
         self._limits = limits
         self._place = place
+        self._batch = batch
         self._on_lost = on_lost
         self._parser = RequestParser(limits, self._on_request, self._adjust_reading)
         self._waiting: deque[Request | Refusal] = deque()
         self._places_taken = 0
+        self._input = b""
         self._current: Request | None = None
         self._task: asyncio.Task[None] | None = None
         self._requests = 0
@@ -68,11 +73,20 @@ class Connection(asyncio.Protocol):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
-        self._responder = Responder(self._transport, self._peer, self._place)
+        self._responder = Responder(self._transport, self._peer, self._place, self._batch)
         self._place.end = self.abort
 
     def data_received(self, data: bytes) -> None:
-        if not self._listening:
+        is_batched = not self._input and len(data) <= MAX_BATCHED_INPUT
+        self._input += data
+        if is_batched:
+            self._batch.add_input(self._take_input)
+        else:
+            self._take_input()
+
+    def _take_input(self) -> None:
+        data, self._input = self._input, b""
+        if not (data and self._listening):
             return
         try:
             self._parser.feed(data)
@@ -82,6 +96,8 @@ class Connection(asyncio.Protocol):
             self._adjust_reading()
 
     def eof_received(self) -> bool:
+        self._take_input()
+        self._responder.flush()
         self._listening = False
         self._half_closed = True
         is_tls = self._peer.server_name is not None  # which cannot stay half open
@@ -128,9 +144,11 @@ class Connection(asyncio.Protocol):
     def drain(self) -> None:
         """Close after the response under way, or the request that is arriving."""
         self._responder.last = True
+        self._take_input()
         if self._requests and not (self._task or self._waiting or self._parser.in_head):
             self._closing = True
             self._listening = False
+            self._responder.flush()
             self._transport.close()
 
     def abort(self) -> None:
@@ -204,8 +222,8 @@ class Connection(asyncio.Protocol):
             if responder.last:
                 self._close()
             return
-        if request.body and b"expect" in request.headers and request.version == "1.1":
-            self._transport.write(b"HTTP/1.1 100 Continue\r\n\r\n")
+        if request.body and b"expect" in request.headers:
+            responder.send_interim(request, b"HTTP/1.1 100 Continue\r\n")
         self._current = request
         self._task = asyncio.create_task(work)
         self._task.add_done_callback(self._on_done)
@@ -222,7 +240,7 @@ class Connection(asyncio.Protocol):
             self.abort()
         elif self._responder.last:
             self._close()
-        else:
+        elif self._waiting or self._half_closed or not self._reading:
             self._advance()
 
     def _fail(self, request: Request | None, error: BaseException) -> None:
@@ -260,6 +278,7 @@ class Connection(asyncio.Protocol):
         self._listening = False
         self._waiting.clear()
         self._adjust_reading()
+        self._responder.flush()
         if self._half_closed or self._peer.server_name is not None:
             self._transport.close()  # TLS lingers by itself, waiting for close_notify
         else:

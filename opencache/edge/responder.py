@@ -8,6 +8,7 @@ import sys
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 
+from opencache.edge.batch import Batch
 from opencache.edge.places import Place
 from opencache.edge.refusal import Refusal
 from opencache.edge.request import Peer, Request
@@ -31,7 +32,9 @@ class Responder:
     Between pieces, wait until `drained`.
     """
 
-    def __init__(self, transport: asyncio.Transport, peer: Peer, place: Place) -> None:
+    def __init__(
+        self, transport: asyncio.Transport, peer: Peer, place: Place, batch: Batch
+    ) -> None:
         self.peer = peer
         # Whether the connection ends with this response.
         self.last = False
@@ -46,7 +49,9 @@ class Responder:
         self._transport = transport
         # Paused while anything at all is unsent, since the last byte of a slice holds all of it.
         transport.set_write_buffer_limits(0)
-        self._unsent_head = b""
+        self._batch = batch
+        # A head or a small response that waits in the batch.
+        self._pending = b""
         self._chunked = False
         self._ends_by_closing = False
         self._drained: asyncio.Future[None] | None = None
@@ -57,23 +62,24 @@ class Responder:
             head = self._close_head(request, head)
         else:
             head += b"\r\n"
-        if len(body) == 1 and len(body[0]) <= JOIN_LIMIT:
-            self._transport.write(head + body[0])
+        if len(body) == 1 and len(body[0]) <= JOIN_LIMIT and not self._pending:
+            self._pending = head + body[0]
+            self._batch.add_output(self.flush)
         else:
-            self._transport.writelines([head, *body])
+            self._put([head, *body])
             if self.paused:
                 self._hold(body)
 
     def send_interim(self, request: Request, head: bytes) -> None:
-        if request.version != "1.0" and not self._transport.is_closing():  # RFC 9110 §15.2
-            self._transport.write(head + b"\r\n")
+        if request.version != "1.0":  # RFC 9110 §15.2
+            self._put([head + b"\r\n"])
 
     def refuse(self, request: Request | None, refusal: Refusal) -> None:
         head, body = refusal.render()
         if request is None or request.body or refusal.ends_connection:
             self.last = True
         if request is None:
-            self._transport.write(head + b"Connection: close\r\n\r\n" + body)
+            self._put([head + b"Connection: close\r\n\r\n" + body])
         else:
             self.send(request, head, () if request.method == b"HEAD" else (body,))
 
@@ -85,8 +91,8 @@ class Responder:
         if self._chunked:
             head += b"Transfer-Encoding: chunked\r\n"
         # Held for a moment, to share a packet with body bytes that are already here.
-        self._unsent_head = self._close_head(request, head)
-        asyncio.get_running_loop().call_soon(self._flush_head)
+        self._pending += self._close_head(request, head)
+        self._batch.add_output(self.flush)
 
     def write(self, piece: Piece) -> None:
         self._put([b"%x\r\n" % len(piece), piece, b"\r\n"] if self._chunked else [piece])
@@ -120,13 +126,12 @@ class Responder:
     def finish(self) -> None:
         if self._chunked:
             self._put([b"0\r\n\r\n"])
-        self._flush_head()
         self.started = self._ends_by_closing = False
 
     def abort(self) -> None:
         """End the connection so that the client can tell that the body is incomplete."""
         self.last = True
-        self._flush_head()
+        self.flush()
         if self._ends_by_closing:
             with suppress(OSError):
                 reset = struct.pack("ii", 1, 0)
@@ -134,6 +139,13 @@ class Responder:
                     socket.SOL_SOCKET, socket.SO_LINGER, reset
                 )
         self._transport.abort()
+
+    def flush(self) -> None:
+        """Call it before the transport is closed."""
+        if pending := self._pending:
+            self._pending = b""
+            if not self._transport.is_closing():
+                self._transport.write(pending)
 
     def unsent(self) -> int:
         """The bytes that wait for the client, here and in the megabytes that the kernel holds."""
@@ -170,15 +182,11 @@ class Responder:
         return head + (b"\r\n" if request.version == "1.1" else b"Connection: keep-alive\r\n\r\n")
 
     def _put(self, pieces: list[Piece]) -> None:
-        if self._unsent_head:
-            pieces.insert(0, self._unsent_head)
-            self._unsent_head = b""
+        if self._pending:
+            pieces.insert(0, self._pending)
+            self._pending = b""
         if not self._transport.is_closing():
             self._transport.writelines(pieces)
-
-    def _flush_head(self) -> None:
-        if self._unsent_head:
-            self._put([])
 
 
 def _kept_alive_by(piece: Piece) -> int:

@@ -15,6 +15,7 @@ import aiofastnet
 
 from opencache.clock import Clock
 from opencache.config.settings import LimitSettings
+from opencache.edge.batch import Batch
 from opencache.edge.connection import Connection, Handler
 from opencache.edge.places import Place
 from opencache.edge.request import Peer
@@ -55,6 +56,7 @@ class Edge:
         self._clock = clock
         self._loop = asyncio.get_running_loop()
         self._transport_loop = timerless_loop()
+        self._batch = Batch()
         self._names = NameReader()
         self._listeners: dict[socket.socket, bool] = {}
         self._connections: set[Connection] = set()
@@ -157,7 +159,9 @@ class Edge:
             async with asyncio.timeout(limits.handshake_timeout if tls else None):
                 name, options = await self._prepare_tls(client) if tls else (None, {})
                 peer = Peer(address, name, self._is_trusted(address))
-                connection = Connection(self._handler, peer, limits, place, self._forget)
+                connection = Connection(
+                    self._handler, peer, limits, place, self._batch, self._forget
+                )
                 await aiofastnet.connect_accepted_socket(
                     self._transport_loop, lambda: connection, client, **options
                 )

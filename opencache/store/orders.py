@@ -1,10 +1,9 @@
 """Eviction orders. They hold keys and sizes, and only nominate victims."""
 
-import sys
+from collections import OrderedDict
 from collections.abc import Callable, Hashable
+from functools import partial
 from typing import Literal
-
-from cachetools import LRUCache
 
 from opencache.collector import exempt
 from opencache.store.shards import MAX_TABLE, Sharded
@@ -18,34 +17,30 @@ class Lru:
     """Least recently used goes first. Methods are bound once: they run on every request."""
 
     def __init__(self) -> None:
-        # Unbounded, because the budget decides when to evict, across all partitions.
-        sizes: LRUCache[Hashable, int] = LRUCache(sys.maxsize)
-        for table in vars(sizes).values():
-            if isinstance(table, dict):
-                exempt(table)
-        self._use(sizes)
-        self._adds_to_next_check = MAX_TABLE
+        sizes: OrderedDict[Hashable, int] = exempt(OrderedDict())
+        self._sizes: OrderedDict[Hashable, int] | Sharded = sizes
+        self._bind(sizes.move_to_end, partial(sizes.popitem, False))
 
     def __len__(self) -> int:
         return len(self._sizes)
 
     def add(self, key: Hashable, size: int) -> None:
-        self._sizes[key] = size
-        self._adds_to_next_check -= 1
-        if not self._adds_to_next_check and isinstance(table := self._sizes, LRUCache):
-            self._adds_to_next_check = MAX_TABLE - len(table)
-            if not self._adds_to_next_check:
-                self._use(Sharded(table, table.popitem))
+        """The key must be new."""
+        sizes = self._sizes
+        sizes[key] = size
+        if type(sizes) is OrderedDict and len(sizes) >= MAX_TABLE:
+            self._sizes = sharded = Sharded(sizes, self.pop_victim)
+            self._bind(sharded.__getitem__, sharded.popitem)
 
     add_proven = add
 
-    def _use(self, sizes: LRUCache[Hashable, int] | Sharded) -> None:
-        self._sizes = sizes
-        self.holds: Callable[[Hashable], bool] = sizes.__contains__
-        self.touch: Callable[[Hashable], int] = sizes.__getitem__
-        self.refresh = self.touch
-        self.remove: Callable[[Hashable], int] = sizes.pop
-        self.pop_victim: Callable[[], tuple[Hashable, int]] = sizes.popitem
+    def _bind(
+        self, touch: Callable[[Hashable], object], pop_oldest: Callable[[], tuple[Hashable, int]]
+    ) -> None:
+        self.holds: Callable[[Hashable], bool] = self._sizes.__contains__
+        self.remove: Callable[[Hashable], int] = self._sizes.pop
+        self.touch = self.refresh = touch
+        self.pop_victim = pop_oldest
 
     def is_proven(self, key: Hashable) -> bool:
         return False

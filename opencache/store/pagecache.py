@@ -11,9 +11,11 @@ import os
 import platform
 import struct
 import sys
+from functools import partial
 
 BUFFER_SIZE = 4 * 1024 * 1024 + 4096
 
+_ENCODING = sys.getfilesystemencoding()
 _OPENAT2 = 437
 _AT_FDCWD = -100
 _RESOLVE_CACHED = 0x20
@@ -33,16 +35,17 @@ class PageCache:
             self._how = struct.pack(
                 "QQQ", os.O_RDONLY | os.O_CLOEXEC | os.O_NOATIME, 0, _RESOLVE_CACHED
             )
-            self._syscall = ctypes.CDLL(None, use_errno=True).syscall
-            number, text = ctypes.c_long, ctypes.c_char_p
-            self._syscall.argtypes = number, number, text, text, number
+            # PyDLL keeps the interpreter, which is right for a call that cannot wait.
+            syscall = ctypes.PyDLL(None, use_errno=True).syscall
+            self._open = partial(syscall, ctypes.c_long(_OPENAT2), ctypes.c_long(_AT_FDCWD))
+            self._how_size = ctypes.c_long(len(self._how))
 
     def read(self, path: str) -> memoryview | None:
         """The start of the file, and usually all of it. Valid until the next call."""
         if not self._works:
             return None
-        descriptor = self._syscall(
-            _OPENAT2, _AT_FDCWD, os.fsencode(path), self._how, len(self._how)
+        descriptor = self._open(
+            path.encode(_ENCODING, "surrogateescape"), self._how, self._how_size
         )
         if descriptor < 0:
             self._works = ctypes.get_errno() not in _UNSUPPORTED

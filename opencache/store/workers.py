@@ -13,6 +13,9 @@ from opencache.limits import Limit
 
 Done = Callable[[Any, Exception | None], None]
 
+# Nobody waits for a write or a deletion, and each wake of a thread costs switches and a cold cache.
+CALL_BATCH, CALL_SECONDS = 64, 0.02
+
 
 class Space(Enum):
     """A job that takes space waits for all that free some, since the index counts on those."""
@@ -42,6 +45,8 @@ class Workers:
         self._freeing = 0
         # True for each job that is in a lane, and then False for each thread.
         self._calls: SimpleQueue[bool] = SimpleQueue()
+        self._uncalled = 0
+        self._timer: asyncio.TimerHandle | None = None
         self._results: deque[tuple[Done, Any, Exception | None]] = deque()
         self._waking = False
         for _ in range(threads):
@@ -62,7 +67,11 @@ class Workers:
             jobs.append(Job(work, done, space))
             if space is Space.FREES:
                 self._freeing += 1
-        self._calls.put(True)
+        self._uncalled += 1
+        if space is None or self._uncalled >= CALL_BATCH:
+            self._call()
+        elif not self._timer:
+            self._timer = self._loop.call_later(CALL_SECONDS, self._call_late)
 
     async def run(
         self,
@@ -103,6 +112,15 @@ class Workers:
         for _ in range(self._threads):
             self._calls.put(False)
 
+    def _call(self) -> None:
+        for _ in range(self._uncalled):
+            self._calls.put(True)
+        self._uncalled = 0
+
+    def _call_late(self) -> None:
+        self._timer = None
+        self._call()
+
     def _work(self) -> None:
         while self._calls.get():
             self._perform(self._next_job())
@@ -127,7 +145,8 @@ class Workers:
             self._results.append((job.done, job.work(), None))
         except Exception as error:
             self._results.append((job.done, None, error.with_traceback(None)))
-        if not self._waking:
+        is_more_to_come = job.space and not self._calls.empty() and len(self._results) < CALL_BATCH
+        if not (self._waking or is_more_to_come):
             self._waking = True
             with suppress(RuntimeError):  # the loop has closed
                 self._loop.call_soon_threadsafe(self._deliver)
