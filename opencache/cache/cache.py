@@ -62,6 +62,8 @@ class Cache:
 
     async def look_up(self, resource: Resource) -> Record:
         """The URL's record, with the purges by pattern applied. Raises LimitReached."""
+        if not self.store.holds(self.partition, resource.key):
+            return _EMPTY
         record, latest = await self._load(resource), self.bans.latest
         if not record or (since := min([variant.checked for variant in record])) >= latest:
             return record

@@ -101,7 +101,7 @@ class Action:
         cache = self._provider.cache
         erase = cache.purge if self._type == "purge" else cache.invalidate
         resources = self._provider.every_resource(url.host, url.target)
-        if not all([await erase(resource) for resource in resources]):
+        if not all(await asyncio.gather(*map(erase, resources))):
             self._trigger.note_error("ecdn", _NOT_DURABLE, "content.urls", url.written)
 
     async def _preposition(self, url: Url) -> None:

@@ -22,6 +22,7 @@ TRAILED = frozenset({b"via", b"cache-status"})
 _OK = b"HTTP/1.1 200 OK\r\n"
 _PLAIN_TRAIL = b"Via: 1.1 opencache\r\nCache-Status: OpenCache; "
 _AGE = frozenset({b"age"})
+_NOT_IN_EVERY_BLOCK = _AGE | COOKIE_SETTERS | TRAILED
 
 
 class Reading(NamedTuple):
@@ -51,7 +52,10 @@ def read_response(
         status, status_line, fields = 200, _OK, without(fields, OF_ONE_EXTENT)
     headers = response.headers
     freshness, objection = _assess(request, status, headers, response, settings)
-    block, personal = _divide(fields, headers, settings)
+    if fields is response.fields and _NOT_IN_EVERY_BLOCK.isdisjoint(headers):
+        block, personal = response.block, b""
+    else:
+        block, personal = _divide(fields, settings)
     vary = vary_names(headers)
     variant = Variant(
         status=status,
@@ -81,7 +85,7 @@ def read_update(order: Order, stale: Variant, update: OriginResponse, checked: i
     freshness, objection = _assess(request, stale.status, headers, update, settings)
     if vary_names(headers) != stale.vary:
         objection = objection or NotStored.VARY
-    block, personal = _divide(fields, headers, settings)
+    block, personal = _divide(fields, settings)
     if len(block) > MAX_HEAD_BYTES or len(fields) > MAX_FIELDS:  # each 304 may add fields
         objection = objection or NotStored.TOO_LARGE
     variant = replace(
@@ -120,10 +124,8 @@ def _assess(
     return freshness, objection
 
 
-def _divide(fields: Fields, headers: Headers, settings: ProviderSettings) -> tuple[bytes, bytes]:
+def _divide(fields: Fields, settings: ProviderSettings) -> tuple[bytes, bytes]:
     """The field lines that are for everyone, and those for the first client alone."""
     personal = _AGE if settings.set_cookie == "store" else _AGE | COOKIE_SETTERS
-    if personal.isdisjoint(headers) and TRAILED.isdisjoint(headers):
-        return serialise(fields), b""
     own = [field for field in fields if field[0].lower() in personal]
     return serialise(without(fields, personal | TRAILED)), serialise(own)

@@ -112,7 +112,8 @@ class Judge:
         if not_stored is NotStored.NO_VALIDATOR:
             uncacheable[key] = not_stored
         elif not objection:
-            uncacheable.pop(key, None)
+            if key in uncacheable:
+                del uncacheable[key]
         elif status < 300 and b"authorization" not in self._order.headers:
             uncacheable[key] = objection
 

@@ -20,14 +20,23 @@ from aiohttp import StreamReader
 from aiohttp.http import HttpProcessingError, HttpResponseParser, RawResponseMessage
 
 from opencache.origin.errors import OriginError, malformed
-from opencache.rules.fields import TOKEN, Fields, Headers, hop_by_hop, index, members, serialise
+from opencache.rules.fields import (
+    HOP_BY_HOP,
+    TOKEN,
+    Fields,
+    Headers,
+    index,
+    members,
+    remembered,
+    serialise,
+    without,
+)
 
 # For all of a response's heads together, interim ones included, and again for its trailers.
 MAX_HEAD_BYTES = 64 * 1024
 MAX_FIELDS = 256
 
 _END_OF_HEAD = re.compile(rb"\n\r?\n")
-_BARE_RETURN = re.compile(rb"\r(?!\n)")
 _SPACE_BEFORE_COLON = re.compile(rb"(\n%b)[ \t]+:" % TOKEN.pattern)
 _FIELD_LINES = re.compile(rb"(?:%b: [^\x00-\x08\x0a-\x1f\x7f]*+\r\n)*+" % TOKEN.pattern)
 _CONTROL = re.compile(rb"[\x00-\x08\x0a-\x1f\x7f]")
@@ -47,6 +56,8 @@ class Head:
     status: int
     status_line: bytes
     fields: Fields
+    # The fields as lines.
+    block: bytes
     headers: Headers
     # The Content-Length.
     length: int | None
@@ -95,24 +106,27 @@ class ResponseReader:
 
     def _take_head(self, data: bytes) -> bytes:
         """What follows the head, if these bytes complete one."""
-        searched = max(0, len(self._unparsed) - 2)
-        if not self._unparsed:
+        if searched := len(self._unparsed):
+            self._unparsed += data
+        else:
             blank = len(data) - len(data := data.lstrip(b"\r\n"))
             self._head_room -= blank
-        unparsed = self._unparsed
-        unparsed += data
+        unparsed = self._unparsed or data
         if not b"HTTP/".startswith(unparsed[:5]):
             raise malformed("it is not HTTP")
-        found = _END_OF_HEAD.search(unparsed, searched)
+        found = _END_OF_HEAD.search(unparsed, max(0, searched - 2))
         size = found.end() if found else len(unparsed)
         if size > self._head_room:
             raise malformed("its head is too large")
         if not found:
+            if not searched:
+                self._unparsed += data
             return b""
         self._head_room -= size
-        self._unparsed = bytearray()
-        self._begin(_Parsed(bytes(unparsed[:size])))
-        return data[len(data) - (len(unparsed) - size) :]
+        head = bytes(unparsed[:size])
+        self._unparsed.clear()
+        self._begin(_Parsed(head))
+        return data[size - searched :]
 
     def _begin(self, parsed: "_Parsed") -> None:
         message = parsed.message
@@ -151,7 +165,7 @@ class _Parsed:
     """aiohttp's parser, past one whole head."""
 
     def __init__(self, head: bytes) -> None:
-        if _BARE_RETURN.search(head):
+        if head.count(b"\r") != head.count(b"\r\n"):
             raise malformed("its head has a carriage return that ends no line")
         if b" :" in head or b"\t:" in head:
             head = _SPACE_BEFORE_COLON.sub(rb"\1:", head)
@@ -199,14 +213,18 @@ class _NoFlowControl:
 _NO_FLOW_CONTROL: Any = _NoFlowControl()
 
 
+@remembered
+def _dropped_under(connection: bytes) -> frozenset[bytes]:
+    """The names that belong to one connection (RFC 9110 §7.6.1), or frame the body."""
+    return HOP_BY_HOP.union(members(connection.lower()), [b"content-length"]) - _GUARDS
+
+
 def _checked(message: RawResponseMessage) -> Head:
     fields = [(name, value.strip(b" \t")) for name, value in message.raw_headers]
     headers = index(fields)
     if message.code < 100 or message.code == 101:
         raise malformed("its status answers no request of ours")
-    if not _FIELD_LINES.fullmatch(serialise(fields)):
-        raise malformed("a field has a control character")
-    length = headers.get(b"content-length")
+    length = headers.pop(b"content-length", None)
     if length is not None and not (length.isdigit() and len(length) <= 19):
         raise malformed("its Content-Length is not a number")
     if framing := headers.get(b"transfer-encoding"):
@@ -217,12 +235,18 @@ def _checked(message: RawResponseMessage) -> Head:
             or bool(message.chunked) != (codings[-1:] == [b"chunked"])
         ):
             raise malformed("its Transfer-Encoding cannot be followed")
-    dropped = (hop_by_hop(headers) - _GUARDS) | {b"content-length"}
+    dropped = _dropped_under(headers.get(b"connection", b""))
+    for name in dropped.intersection(headers):
+        del headers[name]
+    fields = without(fields, dropped)
+    if not _FIELD_LINES.fullmatch(block := serialise(fields)):
+        raise malformed("a field has a control character")
     reason = _CONTROL.sub(b" ", message.reason.encode(errors="surrogateescape"))
     return Head(
         message.code,
         b"HTTP/1.1 %d %b\r\n" % (message.code, reason),
-        [field for field in fields if field[0].lower() not in dropped],
-        {name: value for name, value in headers.items() if name not in dropped},
+        fields,
+        block,
+        headers,
         None if length is None else int(length),
     )

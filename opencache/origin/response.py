@@ -25,6 +25,7 @@ class OriginResponse:
         self.status = head.status
         self.status_line = head.status_line
         self.fields = head.fields
+        self.block = head.block
         self.headers = head.headers
         self.length = head.length
         # Two readings of the steady clock, and the calendar's at the second.
@@ -38,6 +39,7 @@ class OriginResponse:
         if b"date" not in self.headers:  # RFC 9110 §6.6.1
             self.headers[b"date"] = format_date(self.calendar)
             self.fields.append((b"Date", self.headers[b"date"]))
+            self.block += b"Date: %b\r\n" % self.headers[b"date"]
         if connection.is_drained:
             self.stop()
 

@@ -78,7 +78,7 @@ class Delivery:
 
     def pass_interim(self, interim: Head) -> None:
         if self._site.settings.interim_responses:
-            head = interim.status_line + serialise(interim.fields)
+            head = interim.status_line + interim.block
             self._responder.send_interim(self._request, head)
 
     async def send_stored(self, variant: Variant, report: bytes = b"") -> Sent:
@@ -124,8 +124,9 @@ class Delivery:
         if first is None or (end is None and not answer.is_live):
             return None
         end = end or LIVE_END
-        # Anything else of unstated length is likelier to end before the range does.
-        is_part = isinstance(answer, Shared) and end - first <= READ_AHEAD
+        # A page, or anything else that is unlike a part of a segment, may end before the range.
+        is_page = variant.headers.get(b"content-type", b"").startswith(b"text/")
+        is_part = isinstance(answer, Shared) and end - first <= READ_AHEAD and not is_page
         if not (is_part or is_live(first, end)):
             return None
         window.move(reader, first)

@@ -71,12 +71,6 @@ def without(fields: Iterable[tuple[bytes, bytes]], names: Container[bytes]) -> F
     return [field for field in fields if field[0].lower() not in names]
 
 
-def hop_by_hop(headers: Headers) -> frozenset[bytes]:
-    """The names that belong to one connection and must not be passed on (RFC 9110 §7.6.1)."""
-    named = headers.get(b"connection")
-    return HOP_BY_HOP.union(members(named.lower())) if named else HOP_BY_HOP
-
-
 def serialise(fields: Iterable[tuple[bytes, bytes]]) -> bytes:
     return b"".join([b"%b: %b\r\n" % field for field in fields])
 

@@ -7,6 +7,7 @@ from collections.abc import Callable, Hashable
 from contextlib import suppress
 from enum import Enum, auto
 from queue import SimpleQueue
+from time import monotonic
 from typing import Any, NamedTuple
 
 from opencache.limits import Limit
@@ -15,6 +16,8 @@ Done = Callable[[Any, Exception | None], None]
 
 # Nobody waits for a write or a deletion, and each wake of a thread costs switches and a cold cache.
 CALL_BATCH, CALL_SECONDS = 64, 0.02
+# A lone thread stays with one lane for so long, which lets several quick jobs pass together.
+TURN_SECONDS = 0.002
 
 
 class Space(Enum):
@@ -31,7 +34,7 @@ class Job(NamedTuple):
 
 
 class Workers:
-    """Lanes take turns, one job at a time. With one thread, a lane's jobs run in the order given.
+    """Lanes take turns. With one thread, a lane's jobs run in the order given.
 
     Unlike an executor, it wakes the loop once for a whole batch of results. Callers bound lanes.
     """
@@ -43,6 +46,9 @@ class Workers:
         self._lock = threading.Lock()
         self._lanes: OrderedDict[Hashable, deque[Job]] = OrderedDict()
         self._freeing = 0
+        self._lane_in_turn: Hashable = None
+        self._turn = TURN_SECONDS if threads == 1 else 0.0
+        self._turn_ends = 0.0
         # True for each job that is in a lane, and then False for each thread.
         self._calls: SimpleQueue[bool] = SimpleQueue()
         self._uncalled = 0
@@ -127,6 +133,8 @@ class Workers:
 
     def _next_job(self) -> Job:
         with self._lock:
+            if self._lane_in_turn in self._lanes and monotonic() >= self._turn_ends:
+                self._lanes.move_to_end(self._lane_in_turn)
             lane, jobs = next(
                 (lane, jobs)
                 for lane, jobs in self._lanes.items()
@@ -134,9 +142,9 @@ class Workers:
             )
             if (job := jobs.popleft()).space is Space.FREES:
                 self._freeing -= 1
-            if jobs:
-                self._lanes.move_to_end(lane)
-            else:
+            if lane != self._lane_in_turn:
+                self._lane_in_turn, self._turn_ends = lane, monotonic() + self._turn
+            if not jobs:
                 del self._lanes[lane]
             return job
 

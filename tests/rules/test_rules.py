@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from opencache.rules import directives, fields, freshness, ranges, storable, targets, validators
 from opencache.rules.hosts import normalise_host
-from opencache.rules.variants import selector, vary_names
+from opencache.rules.variants import as_selected, selector, vary_names
 
 NAMES = (
     b"cache-control cdn-cache-control pragma expires date age last-modified etag vary range "
@@ -47,7 +47,7 @@ def test_arbitrary_header_values_never_raise(request, response, status):
     freshness.may_serve_while_revalidating(fresh, asked, 2e9)
     freshness.may_serve_on_error(fresh, asked, 2e9, origin_answered=True)
     selector(vary_names(response), request)
-    fields.hop_by_hop(response)
+    as_selected(request)
     validators.is_not_modified(request, response)
     validators.if_range_holds(request.get(b"if-range", b""), response)
     validators.confirms(request, response)

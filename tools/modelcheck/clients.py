@@ -179,9 +179,9 @@ class Clients:
         model, body = self._model, item.body(int(response.headers["X-Version"]), user)
         first, end = 0, body.size
         if response.status == 206:
-            first, last, size = map(int, re.findall(r"\d+", response.headers["Content-Range"]))
+            first, last, *size = map(int, re.findall(r"\d+", response.headers["Content-Range"]))
             end = last + 1
-            model.require(size == body.size, "a part was of another object")
+            model.require(size in ([], [body.size]), "a part was of another object")
         position = first
         async for piece in response.content.iter_any():
             if not model.require(piece == body.read(position, len(piece)), "a byte was wrong"):
