@@ -64,5 +64,8 @@ def _provider(provider: ProviderStatus, recent: dict[str, int]) -> dict[str, obj
         "origin_bytes": provider.origin.body_bytes,
         "slot_worth_requests_per_hour": provider.slot_worth_requests,
         "slot_worth_bytes_per_hour": provider.slot_worth_bytes,
+        "limits_met": {
+            name: each.refusals for name, each in provider.limits.items() if each.refusals
+        },
         "recent": recent,
     }

@@ -8,7 +8,6 @@ from opencache.origin.stats import OriginStats
 @dataclass(slots=True)
 class LimitStatus:
     used: int
-    guaranteed: int
     refusals: int
 
 

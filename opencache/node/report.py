@@ -29,10 +29,7 @@ def provider_status(
         slot_worth_bytes=worth[1],
         loop_seconds=provider.turns.seconds,
         loop_waits=provider.turns.waits,
-        limits={
-            each.name: LimitStatus(each.used, each.own, each.refusals)
-            for each in provider.limits.all()
-        },
+        limits={each.name: LimitStatus(each.used, each.refusals) for each in provider.limits.all()},
         origin=replace(origin, latency_counts=origin.latency_counts.copy()),
     )
 

@@ -15,6 +15,8 @@ from opencache.origin.stats import OriginStats
 READ_BUFFER = 256 * 1024
 # What a piece of the buffer costs beyond its bytes.
 PIECE_OVERHEAD = 64
+# How often a wait for the origin looks for its deadline and for a reset; and again after a reset.
+WATCH_SECONDS, REREAD_SECONDS = 0.25, 0.001
 
 
 class Body(Protocol):
@@ -36,7 +38,6 @@ class OriginConnection(asyncio.Protocol):
         # When the origin must have answered or sent more, if we are waiting for it.
         self._deadline: float | None = None
         self._timer: asyncio.TimerHandle | None = None
-        self._timer_due = 0.0
         self._upload: asyncio.Task[None] | None = None
         self._loop = asyncio.get_running_loop()
         self._reader: ResponseReader | None = None
@@ -67,7 +68,8 @@ class OriginConnection(asyncio.Protocol):
             if not reader.may_reuse:
                 self.cut()
         elif self._buffered >= READ_BUFFER:
-            self._transport.pause_reading()
+            # Not from here: aiofastnet would never hand over the rest of what TLS has taken in.
+            self._loop.call_soon(self._pause_if_full)
         return self._wake()
 
     def eof_received(self) -> None:
@@ -163,6 +165,10 @@ class OriginConnection(asyncio.Protocol):
         """A graceful end would have TLS read on, to the end of whatever the origin is sending."""
         self._fail(OriginError(502, "the origin sent bytes that answer no request"))
 
+    def _pause_if_full(self) -> None:
+        if self._buffered >= READ_BUFFER and self._reader and not self._reader.is_complete:
+            self._transport.pause_reading()
+
     def _ended(self) -> None:
         if self._reader and self._reader.head:
             self._fail(OriginError(502, "the origin's response was cut short"))
@@ -186,19 +192,23 @@ class OriginConnection(asyncio.Protocol):
             await self._writable.wait()
 
     def _expect_by(self, deadline: float) -> None:
-        """One timer serves many waits: it is left running, and looks at the deadline when due."""
+        """One timer serves many waits: it is left running, and stops when it finds no deadline."""
         self._deadline = deadline
-        if self._timer and deadline < self._timer_due:
-            self._timer.cancel()
-            self._timer = None
         if not (self._timer or self._failure):
-            self._timer, self._timer_due = self._loop.call_at(deadline, self._check_time), deadline
+            self._timer = self._loop.call_at(
+                min(deadline, self._loop.time() + WATCH_SECONDS), self._watch
+            )
 
-    def _check_time(self) -> None:
+    def _watch(self) -> None:
         self._timer = None
         if self._deadline is None:
             return
-        if self._deadline > self._timer_due:
+        if self._loop.time() < self._deadline:
+            if any(events & select.POLLERR for _, events in self._socket.poll(0)):
+                # On a reset uvloop reads once and stops watching, so bytes before it would hide it.
+                self._transport.pause_reading()
+                self._transport.resume_reading()
+                self._timer = self._loop.call_later(REREAD_SECONDS, self._watch)
             self._expect_by(self._deadline)
         elif self._reader and self._reader.head:
             self._fail(OriginError(504, "the origin stopped sending"))

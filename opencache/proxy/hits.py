@@ -1,4 +1,4 @@
-"""Answering from memory inside the parser's callback, with no task and no await."""
+"""Answering from memory or the page cache, with no task and no await."""
 
 from opencache.cache.record import Record, Variant
 from opencache.clock import Clock

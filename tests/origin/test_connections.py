@@ -1,9 +1,12 @@
 """An origin connection is used again only if it is clean, and is cut when nobody wants more."""
 
 import asyncio
+import os
+import socket
 
 import pytest
 
+from opencache.origin import connection
 from tests.support.client import Cut
 from tests.support.clock import until
 from tests.support.origin import FRESH
@@ -141,3 +144,27 @@ async def test_leaving_before_the_head_stops_the_download(node, origin, either_s
     client.close()
     await node.quiet()
     assert await send_a_film(asked, FRESH) < 32 * MIB
+
+
+async def test_a_reset_right_behind_bytes_is_noticed(start):
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        listener.setblocking(False)
+        node = await start(provider={"origin": f"http://127.0.0.1:{listener.getsockname()[1]}"})
+        client, loop = await node.ask(), asyncio.get_running_loop()
+        accepted, _ = await loop.sock_accept(listener)
+    await loop.sock_recv(accepted, 1)
+    # With no turn of the loop between them, the node finds the bytes and the reset at once.
+    accepted.send(b"HTTP/1.1 200 OK\r\nContent-Length: 9\r\n\r\npart")
+    os.close(accepted.detach())  # the request is unread, so this is a reset
+    with pytest.raises(Cut):
+        await asyncio.wait_for(client.response(), 5)
+
+
+@pytest.mark.https_origin
+async def test_the_end_of_a_tls_body_is_not_lost_when_it_fills_the_buffer(
+    start, origin, monkeypatch
+):
+    monkeypatch.setattr(connection, "READ_BUFFER", 1000)
+    node = await start(provider={"read_timeout": "5s"})
+    origin.answer = lambda asked: (asked.head(FRESH), asked.send(bytes(2000)), asked.close())
+    assert (await node.get()).body == bytes(2000)

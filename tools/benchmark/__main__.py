@@ -32,7 +32,7 @@ PARTS = {
 @click.option(
     "--beside",
     type=click.Path(True, path_type=Path),
-    help="A checkout to compare, in place of Varnish.",
+    help="Another checkout, to compare with.",
 )
 def main(parts: tuple[str, ...], seconds: int, rounds: int, only: str, beside: Path | None) -> None:
     """Needs two cores, and nginx, varnishd, hitch and wrk. With no PARTS, it runs `compare`."""

@@ -60,7 +60,7 @@ async def _compare(rig: Rig, case: str, load: Load, layout: Layout) -> None:
         if rig.other_program:
             other = await stack.enter_async_context(opencache(rig, layout, rig.other_program))
             caches.append(replace(other, name="The other checkout"))
-        elif not layout.has_secure_origin:  # Varnish speaks no TLS to an origin
+        if not layout.has_secure_origin:  # Varnish speaks no TLS to an origin
             caches.append(await stack.enter_async_context(varnish(rig, layout)))
         for cache in caches:
             await check_cipher(rig, cache)

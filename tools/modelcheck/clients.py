@@ -4,6 +4,7 @@ import asyncio
 import random
 import re
 import ssl
+import time
 from contextlib import suppress
 
 import aiohttp
@@ -13,6 +14,8 @@ from tools.modelcheck.model import USERS, Item, Model
 
 # Most requests go to a few items, so that they meet each other and meet changes.
 FAVOURITES = 6
+# No stall of the origin's lasts a tenth as long, whatever the node's `read_timeout` is.
+LONGEST_REQUEST = 20.0
 MOST_WATCHED = 2 * 2**20
 
 
@@ -147,6 +150,7 @@ class Clients:
             headers["If-None-Match"] = f'"{item.body(holding, user).tag}"'
         scheme = self._chance.choice(["http", "http", "https"])
         name = item.host if scheme == "https" else None
+        began = time.monotonic()
         try:
             async with self._session.get(
                 self._node.url(scheme) + item.path, headers=headers, server_hostname=name
@@ -158,6 +162,7 @@ class Clients:
         except aiohttp.ClientError as error:
             model.require(not model.is_calm, f"a request failed in a calm: {error!r}")
             model.counts["failures"] += 1
+        model.require(time.monotonic() - began < LONGEST_REQUEST, "a request hung")
 
     def _judge_head(
         self, item: Item, response: aiohttp.ClientResponse, oldest: int, holding: int | None

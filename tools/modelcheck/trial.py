@@ -25,7 +25,7 @@ ACTS_EACH = 60
 ABANDONERS = 40
 CALM_REQUESTS = 40
 SETTLE_SECONDS = 8.0
-CALM_READ_TIMEOUT = 30.0
+PATIENT = 30.0
 # A cancelled client may forget its connection, and the node must then end it.
 DEADLINES = dict.fromkeys(("handshake_timeout", "head_timeout", "idle_timeout"), 4)
 # Bounded tables fill over the first rounds: the allocator's history, and the purge patterns.
@@ -177,7 +177,9 @@ class Trial:
                     "origin_headers": {"X-Settings": str(self._chance.random())},
                     "tls": {"certificate": "all.pem", "key": "all.key"},
                     "token_file": name,
-                    "read_timeout": CALM_READ_TIMEOUT if self.model.is_calm else READ_TIMEOUT,
+                    "read_timeout": PATIENT
+                    if self.model.is_calm
+                    else choose([READ_TIMEOUT, PATIENT]),
                     "set_cookie": choose(["bypass", "strip", "store"]),
                     "interim_responses": choose([True, False]),
                 }
