@@ -18,6 +18,13 @@ groups:
         annotations:
           summary: "Over 5% of fetches from the origin of {{ $labels.provider }} fail."
 
+      - alert: OpenCacheOriginDown
+        expr: opencache_origin_up == 0 and increase(opencache_origin_failures_total[5m]) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "Origin {{ $labels.origin }} of {{ $labels.provider }} is down."
+
       - alert: OpenCacheOriginSlow
         expr: histogram_quantile(0.9, rate(opencache_origin_latency_seconds_bucket[5m])) > 2.5
         for: 10m

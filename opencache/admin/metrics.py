@@ -63,6 +63,7 @@ class Scrape(Collector):
     def collect(self) -> Iterator[Metric]:
         yield from _traffic(self.status.providers)
         yield from _providers(self.status.providers)
+        yield from _origins(self.status.providers)
         yield from _limits(self.status.providers)
         yield from _node(self.status)
         yield from _reloads(self.status)
@@ -108,6 +109,17 @@ def _providers(providers: Sequence[ProviderStatus]) -> Iterator[Metric]:
         buckets = _buckets(LATENCY_BOUNDS, provider.origin.latency_counts)
         latency.add_metric([provider.name], buckets, provider.origin.latency_seconds)
     yield latency
+
+
+def _origins(providers: Sequence[ProviderStatus]) -> Iterator[Metric]:
+    labels = "provider", "origin"
+    up = Gauge("opencache_origin_up", "0 if its last request failed.", labels=labels)
+    failures = Counter("opencache_origin_failures", "Times that it was unavailable.", labels=labels)
+    for provider in providers:
+        for place, health in enumerate(provider.origins, start=1):
+            up.add_metric((provider.name, str(place)), health.up)
+            failures.add_metric((provider.name, str(place)), health.failures)
+    yield from (up, failures)
 
 
 def _limits(providers: Sequence[ProviderStatus]) -> Iterator[Metric]:

@@ -62,6 +62,7 @@ def _provider(provider: ProviderStatus, recent: dict[str, int]) -> dict[str, obj
         "origin_requests": provider.origin.requests,
         "origin_errors": provider.origin.errors,
         "origin_bytes": provider.origin.body_bytes,
+        "origins": [{"up": each.up, "failures": each.failures} for each in provider.origins],
         "slot_worth_requests_per_hour": provider.slot_worth_requests,
         "slot_worth_bytes_per_hour": provider.slot_worth_bytes,
         "limits_met": {

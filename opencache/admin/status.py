@@ -6,6 +6,12 @@ from opencache.origin.stats import OriginStats
 
 
 @dataclass(slots=True)
+class OriginHealth:
+    up: bool
+    failures: int
+
+
+@dataclass(slots=True)
 class LimitStatus:
     used: int
     refusals: int
@@ -29,6 +35,8 @@ class ProviderStatus:
     slot_worth_requests: float | None
     slot_worth_bytes: float | None
     origin: OriginStats
+    # In the order of the settings.
+    origins: list[OriginHealth] = field(default_factory=list)
     loop_seconds: float = 0.0
     loop_waits: int = 0
     limits: dict[str, LimitStatus] = field(default_factory=dict)

@@ -4,18 +4,20 @@ import asyncio
 import json
 import time
 from collections.abc import Collection, Iterable
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, replace
 from enum import IntEnum
 from functools import cached_property, partial
 from typing import NamedTuple
 
-from opencache.rules.patterns import UrlExpression
+from opencache.cache.keys import Resource
+from opencache.rules.patterns import UrlExpression, literal_host, with_host
 from opencache.store.files import tag_of
 from opencache.store.memory import Store
 from opencache.turns import Turns
 
 MAX_BANS = 256
 _INDEX = "bans"
+_ANY_HOST = "any.invalid"
 
 
 class Verdict(IntEnum):
@@ -35,6 +37,28 @@ class Pattern:
         return UrlExpression(
             self.text, case_sensitive=self.case_sensitive, match_query=self.match_query
         )
+
+    @cached_property
+    def _on_any_host(self) -> "Pattern | None":
+        return replace(self, text=text) if (text := with_host(self.text, _ANY_HOST)) else None
+
+    async def covers(self, resource: Resource, turns: Turns) -> bool:
+        """In a shared catalogue, under whichever of its hosts. Raises LimitReached."""
+        namespace, target = resource.namespace, resource.target
+        if not namespace.shared_by:
+            return await self._matches(namespace.host, target, turns)
+        if self._on_any_host and await self._on_any_host._matches(_ANY_HOST, target, turns):
+            return True
+        # A wildcard may reach from the host into the path.
+        for host in () if literal_host(self.text) else (namespace.host, *namespace.shared_by):
+            if await self._matches(host, target, turns):
+                return True
+        return False
+
+    async def _matches(self, host: str, target: bytes, turns: Turns) -> bool:
+        expression = await turns.run(lambda: self.expression)  # compiling it takes time too
+        run = turns.run_aside if expression.is_slow_on(host, target) else turns.run
+        return await run(partial(expression.matches, host, target))
 
 
 class Matched(NamedTuple):
@@ -66,18 +90,14 @@ class Bans:
         self.latest = self._forgotten[Verdict.PURGED] = max(self.latest + 1, time.time_ns())
         self._listed = []
 
-    async def match(self, since: int, host: str, target: bytes, turns: Turns) -> Matched:
+    async def match(self, since: int, resource: Resource, turns: Turns) -> Matched:
         """Only bans after the number `since` are tried. Raises LimitReached."""
         newest = self._forgotten.copy()
         for number, verdict, pattern in self._listed[::-1]:
             if number <= max(since, newest[Verdict.PURGED]):
                 break
-            if number > newest[verdict]:
-                # After a restart this compiles it, which takes time too.
-                expression = await turns.run(partial(getattr, pattern, "expression"))
-                run = turns.run_aside if expression.is_slow_on(host, target) else turns.run
-                if await run(partial(expression.matches, host, target)):
-                    newest[verdict] = number
+            if number > newest[verdict] and await pattern.covers(resource, turns):
+                newest[verdict] = number
         return Matched(newest[Verdict.PURGED], newest[Verdict.INVALIDATED])
 
     def pack(self) -> bytes:

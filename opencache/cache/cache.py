@@ -67,9 +67,7 @@ class Cache:
         record, latest = await self._load(resource), self.bans.latest
         if not record or (since := min([variant.checked for variant in record])) >= latest:
             return record
-        matched = await self.bans.match(
-            since, resource.namespace.host, resource.target, self._turns
-        )
+        matched = await self.bans.match(since, resource, self._turns)
         record = await self._load(resource)  # it may have changed meanwhile
         survivors = [variant for variant in record if variant.checked >= max(since, matched.purge)]
         for variant in survivors:

@@ -35,17 +35,27 @@ def _slice_keys(
 
 
 class Namespace:
-    """The URLs of one scheme and host.
+    """The URLs of one scheme and host, or of all the hosts that they are `shared_by`.
 
     What was stored `with_cookies` is apart, so that it is not found once that is not allowed.
     """
 
-    __slots__ = ("_sealer", "hasher", "host", "scheme")
+    __slots__ = ("_sealer", "hasher", "host", "scheme", "shared_by")
 
-    def __init__(self, keys: Keys, scheme: str, host: str, *, with_cookies: bool) -> None:
+    def __init__(
+        self,
+        keys: Keys,
+        scheme: str,
+        host: str,
+        *,
+        with_cookies: bool,
+        shared_by: tuple[str, ...] = (),
+    ) -> None:
         self.scheme = scheme
         self.host = host
-        name = f"{'cookies' if with_cookies else 'plain'} {scheme} {host} ".encode()
+        self.shared_by = shared_by
+        kind = "cookies" if with_cookies else "plain"
+        name = f"{kind} {scheme} {'*' if shared_by else host} ".encode()
         self.hasher = hashlib.blake2b(name, key=keys.lookup_secret, digest_size=KEY_SIZE)
         self._sealer = hashlib.blake2b(
             name, key=keys.sealing_secret, digest_size=32, person=b"record"

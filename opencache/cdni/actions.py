@@ -110,10 +110,11 @@ class Action:
             async with self._turns:
                 self._trigger.become("active")
                 site = Site(self._provider, url.scheme, url.host)
-                resource = site.resource(self._provider.as_keyed(url.target))
+                policy, for_origin, for_key = self._provider.screen_own(url.target)
+                resource = site.resource(for_key)
                 fetches, forwarder = self._provider.fetches, self._proxy.forwarder
                 try:
-                    failure = await prefetch(fetches, forwarder, resource, site.settings)
+                    failure = await prefetch(fetches, forwarder, resource, policy, for_origin)
                 except LimitReached as error:
                     failure = str(error)
         if failure:

@@ -15,7 +15,7 @@ from opencache.cache.bans import BanBook
 from opencache.cdni.actions import Action
 from opencache.cdni.capabilities import advertisement, own_totals
 from opencache.cdni.commands import MAX_BYTES, ApiError, read_command
-from opencache.cdni.triggers import COLLECTIONS, STALE_SECONDS, Triggers
+from opencache.cdni.triggers import COLLECTIONS, Triggers
 from opencache.clock import Clock
 from opencache.config.settings import Settings
 from opencache.logs import log_fault
@@ -138,7 +138,7 @@ class Control:
         listed = [each for each in tenant.triggers if not wanted or each.status in wanted]
         collection = {
             "triggers": [_url(request, trigger.id) for trigger in listed],
-            "staleresourcetime": STALE_SECONDS,
+            "staleresourcetime": tenant.triggers.kept_seconds,
             "cdn-id": self._settings.control.cdn_id,
             "coll-all": _url(request, "").removesuffix("/"),
             **{f"coll-{name}": _url(request, name) for name in COLLECTIONS},

@@ -1,14 +1,19 @@
 """What a provider is told of the node (RFCs 8008, 8804 and 9808), and of its own use of it."""
 
-from opencache.config.settings import RedirectionSettings, Settings
+from collections.abc import Sequence
+
+from opencache.config.settings import Footprint, RedirectionSettings, Settings
 from opencache.proxy.provider import Provider
 
 
 def advertisement(settings: Settings, provider: Provider) -> dict[str, object]:
     redirection, listen = settings.redirection, settings.listen
     has_certificate = provider.settings.tls or (redirection and redirection.tls)
-    offered = {"http/1.1": listen.http, "https/1.1": listen.https and has_certificate}
-    share = {"id": "share", "limit-type": "cache-size", "maximum-hard": provider.partition.share}
+    # An HTTP proxy in front holds the certificates itself.
+    is_fronted = settings.trusted_proxies and not settings.proxy_protocol
+    has_https = is_fronted or (listen.https and has_certificate)
+    offered = {"http/1.1": listen.http, "https/1.1": has_https}
+    share = {"id": "share", "limit-type": "cache-size", "maximum-hard": _most(settings, provider)}
     values: dict[str, dict[str, object]] = {
         "FCI.DeliveryProtocol": {"delivery-protocols": [name for name in offered if offered[name]]},
         "FCI.AcquisitionProtocol": {"acquisition-protocols": ["http/1.1", "https/1.1"]},
@@ -17,10 +22,7 @@ def advertisement(settings: Settings, provider: Provider) -> dict[str, object]:
     }
     if redirection:
         values["FCI.RedirectTarget"] = _redirect_target(redirection, provider)
-    footprints = [
-        {"footprint-type": each.type, "footprint-value": each.values}
-        for each in settings.control.footprints
-    ]
+    footprints = _footprints(settings.control.footprints)
     where = {"footprints": footprints} if footprints else {}
     return {
         "capabilities": [
@@ -44,6 +46,30 @@ def own_totals(settings: Settings, provider: Provider) -> dict[str, object]:
         "evictions": totals.evictions,
         "origin_errors": provider.origin.stats.errors,
     }
+
+
+def _most(settings: Settings, provider: Provider) -> int:
+    """The bytes that the provider could come to hold."""
+    storage, own = settings.storage, provider.settings
+    if settings.lend:
+        slots = storage.slots
+    elif settings.allocator.policy == "sdcp":
+        slots = storage.slots + own.min_slots - sum(each.min_slots for each in settings.providers)
+    else:
+        return provider.partition.share
+    return min(slots, slots if own.max_slots is None else own.max_slots) * storage.slot_size
+
+
+def _footprints(configured: Sequence[Footprint]) -> list[object]:
+    """Those in a list narrow each other, so two of a kind need a union (RFC 9388 §2.2)."""
+    kinds: dict[str, list[object]] = {}
+    for each in configured:
+        footprint = {"footprint-type": each.type, "footprint-value": each.values}
+        kinds.setdefault(each.type.replace("ipv6", "ipv4"), []).append(footprint)
+    return [
+        {"footprint-type": "footprintunion", "footprint-value": alike} if alike[1:] else alike[0]
+        for alike in kinds.values()
+    ]
 
 
 def _redirect_target(redirection: RedirectionSettings, provider: Provider) -> dict[str, object]:

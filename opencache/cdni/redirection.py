@@ -54,7 +54,7 @@ class Redirection:
             request.fields = without(request.fields, {b"cookie"})
 
         scheme, folder = scheme_of(request, responder.peer), (self._settings.prefix + host).encode()
-        responder.rewrite = partial(_confine, folder)
+        responder.rewrites.append(partial(_confine, folder))
         # The provider may have signed the URL that it redirects to, or its own.
         bases = [f"{scheme}://".encode() + each for each in (request.host + folder, host.encode())]
         work = self._proxy.serve(router.site(provider, scheme, host), request, responder, bases)

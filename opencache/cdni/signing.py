@@ -29,7 +29,7 @@ from opencache.rules.targets import has_dot_segments
 
 Keys = list[Key]
 
-CLAIMS = frozenset({"cdniuc", "cdniv", "exp", "nbf", "iat", "iss", "aud"})
+ENFORCED = frozenset({"cdniuc", "cdniv", "cdnicrit", "exp", "nbf", "iat", "iss", "aud"})
 ALGORITHMS = [
     *(f"{family}{bits}" for family in ("ES", "RS", "PS", "HS") for bits in (256, 384, 512)),
     *("EdDSA", "Ed25519", "Ed448"),
@@ -39,6 +39,9 @@ TOKEN_MEMORY = 64 * 1024 * 1024
 HASH_WEIGHT = 16 * 1024
 REGEX_WEIGHTS = (64 * 1024, MAX_REGEX_MEMORY)
 
+# A header that is not understood is ignored, unless `crit` names it (RFC 7515 §4).
+_REGISTRY = jws.JWSRegistry(algorithms=ALGORITHMS, strict_check_header=False)
+_REGISTRY.max_header_length = _REGISTRY.max_payload_length
 _JOSE_ERRORS = (JoseError, ValueError, TypeError, LookupError, AttributeError, RecursionError)
 _SUB_DELIMITERS = b"!$&'()*+,;="
 _ESCAPE = re.compile(rb"%[0-9A-Fa-f]{2}")
@@ -63,7 +66,7 @@ def load_keys(path: Path) -> Keys:
         if not text.startswith("{"):
             return [_pem_key(text)]
         listed = json.loads(text)
-        if keys := [JWKRegistry.import_key(key) for key in listed.get("keys", [listed])]:
+        if keys := _usable_keys(listed.get("keys", [listed])):
             return keys
     except _JOSE_ERRORS:
         pass
@@ -116,7 +119,7 @@ class UrlVerifier:
 
     def _verified_claims(self, token: bytes) -> dict[str, Any]:
         try:
-            signed = jws.extract_compact(token)
+            signed = jws.extract_compact(token, registry=_REGISTRY)
             claims: dict[str, Any] = json.loads(signed.payload)
             issuers = [claims["iss"]] if "iss" in claims else list(self._keys)
             keys = [key for issuer in issuers for key in self._keys.get(issuer, ())]
@@ -130,14 +133,14 @@ class UrlVerifier:
         for key in keys:
             try:
                 if wanted is None or key.kid in (None, wanted):
-                    jws.deserialize_compact(token, key, algorithms=ALGORITHMS)
+                    jws.deserialize_compact(token, key, registry=_REGISTRY)
                     return claims
             except _JOSE_ERRORS:
                 continue
         raise _forbidden("has a bad signature")
 
     def _grant(self, claims: dict[str, Any]) -> Grant:
-        if not CLAIMS.issuperset(claims) or repr(claims.get("cdniv", 1)) != "1":
+        if not _is_enforceable(claims):
             raise _forbidden("has a claim or version that is not enforced here")
         if "aud" in claims:
             named = claims["aud"] if isinstance(claims["aud"], list) else [claims["aud"]]
@@ -148,6 +151,29 @@ class UrlVerifier:
                 raise _forbidden("has a time that is not a number")
         not_before, expires = claims.get("nbf", -math.inf), claims.get("exp", math.inf)
         return Grant(not_before, expires, *_container(claims.get("cdniuc")))
+
+
+def _is_enforceable(claims: dict[str, Any]) -> bool:
+    """A private claim is ignored (RFC 7519 §4), unless `cdnicrit` names it."""
+    critical = claims.get("cdnicrit", "cdniuc")
+    if not isinstance(critical, str) or not ENFORCED.issuperset(
+        map(str.strip, critical.split(","))
+    ):
+        return False
+    others = claims.keys() - ENFORCED
+    if repr(claims.get("cdnistt")) == "0":  # the token is not to be renewed
+        others -= {"cdnistt", "cdniets", "cdnistd"}
+    is_limited = any(name == "jti" or name.startswith("cdni") for name in others)
+    return not is_limited and repr(claims.get("cdniv", 1)) == "1"
+
+
+def _usable_keys(listed: list[Any]) -> Keys:
+    """A set may hold keys of kinds that we do not know, which are ignored (RFC 7517 §5)."""
+    keys = []
+    for written in listed:
+        with suppress(*_JOSE_ERRORS):
+            keys.append(JWKRegistry.import_key(written))
+    return keys
 
 
 def _covered(grant: Grant, urls: list[bytes], target: bytes) -> bytes:

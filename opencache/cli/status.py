@@ -126,6 +126,10 @@ def _notices(status: Json) -> Iterator[str]:
         yield "! The store is still loading from disk."
     if faults := status["allocator"]["faults"]:
         yield f"! Failed allocator steps: {faults:,}"
+    for provider in status["providers"]:
+        for place, origin in enumerate(origins := provider.get("origins", []), start=1):
+            if not origin["up"]:
+                yield f"! Origin {place} of {len(origins)} of {provider['name']} is down."
     for certificate in status["certificates"]:
         if (left := certificate["expires"] - status["time"]) < EXPIRY_WARNING:
             fate = f"expires in {left / DAY:.1f} days" if left > 0 else "has expired"

@@ -1,26 +1,15 @@
 """One entry of `providers`."""
 
-import re
 from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 from yarl import URL
 
 from opencache.config.addresses import HostPattern, one_or_many
+from opencache.config.rules import Names, PathRules, RequestHeaders, Rules
 from opencache.config.section import BadValue, RelativePath, Section, listed
-from opencache.config.units import Count, Duration, PositiveCount, PositiveDuration, Size
-from opencache.rules.fields import HOP_BY_HOP, TOKEN
+from opencache.config.units import Count, PositiveCount, PositiveDuration, Size
 from opencache.rules.hosts import normalise_host
-
-_OURS_TO_SET = HOP_BY_HOP | {
-    b"accept-encoding",
-    b"cdn-loop",
-    b"content-length",
-    b"expect",
-    b"host",
-    b"range",
-    b"via",
-}
 
 
 def _base_url(written: str) -> str:
@@ -37,6 +26,11 @@ def _base_url(written: str) -> str:
     return str(url).rstrip("/")
 
 
+def _urls(written: object) -> object:
+    """A lone URL is checked here, so that a fault in it is not placed in a list."""
+    return [_base_url(written)] if isinstance(written, str) else listed(written)
+
+
 def _authority(written: str) -> str:
     if not normalise_host(written.encode()):
         raise ValueError(f"{written!r} is not a host, with an optional port")
@@ -49,21 +43,9 @@ def _name(written: str) -> str:
     return written
 
 
-def _extra_headers(headers: dict[str, str]) -> dict[str, str]:
-    for name, value in headers.items():
-        lowered = name.lower().encode()
-        if not TOKEN.fullmatch(lowered):
-            raise BadValue((name,), "is not a header name")
-        if lowered in _OURS_TO_SET or lowered.startswith(b"if-"):
-            raise BadValue((name,), "is set by the node and cannot be configured here")
-        if re.search(r"[\x00-\x08\x0a-\x1f\x7f]", value):
-            raise BadValue((name,), "holds a line break or control character")
-    return headers
-
-
 BaseUrl = Annotated[str, AfterValidator(_base_url)]
 Authority = Annotated[str, AfterValidator(_authority)]
-Names = Annotated[tuple[str, ...], BeforeValidator(listed), one_or_many("string")]
+Hosts = Annotated[tuple[HostPattern, ...], BeforeValidator(listed), one_or_many("string")]
 
 
 class TlsSettings(Section):
@@ -82,7 +64,7 @@ class SigningSettings(Section):
     """The query or path parameter that carries the token."""
 
 
-class ProviderSettings(Section):
+class ProviderSettings(Rules):
     name: Annotated[str, AfterValidator(_name)]
     """Names the provider in logs, metrics and the store."""
     hosts: Annotated[
@@ -92,8 +74,10 @@ class ProviderSettings(Section):
         one_or_many("string"),
     ]
     """Host names, `*.` wildcards or IP addresses."""
-    origin: BaseUrl
-    """The provider's server. A path becomes a prefix of every request."""
+    origin: Annotated[
+        tuple[BaseUrl, ...], Field(min_length=1), BeforeValidator(_urls), one_or_many("string")
+    ]
+    """The provider's server, or several in order. A path becomes a prefix of every request."""
     tls: TlsSettings | None = None
     """Left out: the hosts are served over plain HTTP only."""
     slots: Count | None = None
@@ -104,19 +88,21 @@ class ProviderSettings(Section):
     """A hard ceiling, borrowed space included."""
     set_cookie: Literal["bypass", "strip", "store"] = "bypass"
     """A response that sets a cookie is not stored, stored without it, or stored with it."""
-    default_ttl: Duration | None = None
-    """The lifetime of responses that state none."""
-    ignore_query: Names = ()
-    """Query parameters left out of the key and the origin's request. A final `*` is a wildcard."""
+    paths: tuple[PathRules, ...] = ()
+    """The first entry that matches overrides the provider's rules."""
+    share_hosts: bool = False
+    """All of `hosts` are one catalogue."""
+    version_by: Literal["etag", "date"] = "etag"
+    """With date, `Last-Modified` and the length identify a version."""
+    follow_redirects: Hosts = ()
+    """The only other hosts that a redirect is followed to. The origin's own then is too."""
     interim_responses: bool = False
     """Pass on the origin's 1xx responses. Some HTTP/1.1 clients take a 103 for the answer."""
     origin_host: Authority | None = None
     """The `Host` sent to the origin. Left out: the host that the client asked for."""
     origin_ca: RelativePath | None = None
     """PEM certificates that verify the origin, in place of the system's."""
-    origin_headers: Annotated[dict[str, str], AfterValidator(_extra_headers)] = Field(
-        default_factory=dict
-    )
+    origin_headers: RequestHeaders = Field(default_factory=dict)
     """Headers set on every request to the origin."""
     origin_connections: PositiveCount = 256
     """Requests that wait on the origin at once."""
@@ -130,6 +116,8 @@ class ProviderSettings(Section):
     """For a connection to the origin."""
     read_timeout: PositiveDuration = 30.0
     """For the origin's response head, waiting for the pool included, and for each later read."""
+    stream_timeout: PositiveDuration = 900.0
+    """For a WebSocket or an event stream that is quiet."""
     token_file: RelativePath | None = None
     """Holds the bearer token for this provider's API."""
     signing: SigningSettings | None = None
@@ -145,6 +133,15 @@ class ProviderSettings(Section):
             raise BadValue(("slots",), f"is below min_slots ({self.min_slots})")
         if self.slots is not None and self.max_slots is not None and self.slots > self.max_slots:
             raise BadValue(("slots",), f"is above max_slots ({self.max_slots})")
-        if self.origin_ca and not self.origin.startswith("https:"):
+        has_tls = self.follow_redirects or any(url.startswith("https:") for url in self.origin)
+        if self.origin_ca and not has_tls:
             raise BadValue(("origin_ca",), "needs an https origin")
+        for place, url in enumerate(self.origin):
+            if url in self.origin[:place]:
+                raise BadValue(("origin", place), "is listed twice")
+        globs = [entry.match for entry in self.paths]
+        for place, glob in enumerate(globs):
+            if any(each == glob or each in ("*", "/*") for each in globs[:place]):
+                cause = "is never reached: an earlier entry matches all that it does"
+                raise BadValue(("paths", place, "match"), cause)
         return self

@@ -180,6 +180,8 @@ class Settings(Section):
         tuple[IPvAnyNetwork, ...], BeforeValidator(listed), one_or_many("string")
     ] = ()
     """Addresses or networks whose forwarding headers are believed."""
+    proxy_protocol: bool = False
+    """`trusted_proxies` begin each connection with a PROXY header, of version 1 or 2."""
     admin: AdminSettings = AdminSettings()
     control: ControlSettings = ControlSettings()
     redirection: RedirectionSettings | None = None
@@ -222,6 +224,8 @@ class Settings(Section):
 
     @model_validator(mode="after")
     def _exposed_listeners_are_guarded(self) -> Self:
+        if self.proxy_protocol and not self.trusted_proxies:
+            raise BadValue(("proxy_protocol",), "needs trusted_proxies, from which it is expected")
         if not self.admin.token_file and not all(a.is_loopback for a in self.listen.admin):
             raise BadValue(("listen", "admin"), "is off loopback, so it needs admin.token_file")
         if not self.control.tls and not all(a.is_loopback for a in self.listen.control):

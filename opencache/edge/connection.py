@@ -73,7 +73,9 @@ class Connection(asyncio.Protocol):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
-        self._responder = Responder(self._transport, self._peer, self._place, self._batch)
+        self._responder = Responder(
+            self._transport, self._peer, self._place, self._batch, self._adjust_reading
+        )
         self._place.end = self.abort
 
     def data_received(self, data: bytes) -> None:
@@ -88,6 +90,10 @@ class Connection(asyncio.Protocol):
         data, self._input = self._input, b""
         if not (data and self._listening):
             return
+        if tunnel := self._responder.tunnel:
+            tunnel.feed(data)
+            self._adjust_reading()
+            return
         try:
             self._parser.feed(data)
         except Refusal as refusal:
@@ -101,7 +107,8 @@ class Connection(asyncio.Protocol):
         self._listening = False
         self._half_closed = True
         is_tls = self._peer.server_name is not None  # which cannot stay half open
-        if is_tls or self._closing or self._parser.body or not (self._task or self._waiting):
+        is_sending = self._parser.body or self._responder.tunnel
+        if is_tls or self._closing or is_sending or not (self._task or self._waiting):
             return False
         self._watch_half_closed(-1)
         return True
@@ -265,7 +272,7 @@ class Connection(asyncio.Protocol):
 
     def _adjust_reading(self) -> None:
         """While a handler works we go on reading, which is how a departure is noticed."""
-        body = self._parser.body
+        body = self._parser.body or self._responder.tunnel
         wanted = not self._listening or not (self._waiting or (body and body.is_full))
         if wanted != self._reading and not self._half_closed and not self._transport.is_closing():
             self._reading = wanted

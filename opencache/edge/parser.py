@@ -139,6 +139,11 @@ class RequestParser:
         # Dropped on arrival, so that the cache and the origin see the same request.
         # A balancer passes on the client's list, which must not remove what the balancer adds.
         listed = members(headers.get(b"connection", b"").lower())
+        request.wants_websocket = (
+            (request.method, request.version, request.body) == (b"GET", "1.1", None)
+            and b"upgrade" in listed
+            and b"websocket" in members(headers.get(b"upgrade", b"").lower())
+        )
         request.fields = without(request.fields, set(filterfalse(is_set_by_proxies, listed)))
         request.headers = index(request.fields)
 
@@ -151,7 +156,7 @@ class RequestParser:
         return RequestBody(length, self._on_body_read) if length else None
 
     def _decline_upgrade(self) -> bytes:
-        """Stay on HTTP/1.1.
+        """Stay on HTTP/1.1, unless and until an origin accepts a WebSocket.
 
         llhttp skips the body of a request that asks to upgrade, and would read it as the
         next request. A fresh parser, fed a head with the same framing, reads it as a body.

@@ -63,3 +63,4 @@ class Request:
     version: str
     keep_alive: bool
     body: RequestBody | None = None
+    wants_websocket: bool = False

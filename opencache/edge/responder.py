@@ -11,7 +11,7 @@ from contextlib import suppress
 from opencache.edge.batch import Batch
 from opencache.edge.places import Place
 from opencache.edge.refusal import Refusal
-from opencache.edge.request import Peer, Request
+from opencache.edge.request import Peer, Request, RequestBody
 
 Piece = bytes | memoryview
 
@@ -33,7 +33,12 @@ class Responder:
     """
 
     def __init__(
-        self, transport: asyncio.Transport, peer: Peer, place: Place, batch: Batch
+        self,
+        transport: asyncio.Transport,
+        peer: Peer,
+        place: Place,
+        batch: Batch,
+        on_tunnel_read: Callable[[], None],
     ) -> None:
         self.peer = peer
         # Whether the connection ends with this response.
@@ -42,8 +47,11 @@ class Responder:
         self.paused = False
         self.written = 0
         self._yielded_at = 0
-        # Applied to this response's head.
-        self.rewrite: Callable[[bytes], bytes] | None = None
+        # Applied to this response's head, last first.
+        self.rewrites: list[Callable[[bytes], bytes]] = []
+        # Once the connection carries a WebSocket: all that the client sends.
+        self.tunnel: RequestBody | None = None
+        self._on_tunnel_read = on_tunnel_read
         self.place = place
         self._held = 0
         self._transport = transport
@@ -58,7 +66,7 @@ class Responder:
 
     def send(self, request: Request, head: bytes, body: Sequence[Piece]) -> None:
         """A whole response. The head states the length. Pieces are queued without a copy."""
-        if self.rewrite or self.last or request.body or request.version != "1.1":
+        if self.rewrites or self.last or request.body or request.version != "1.1":
             head = self._close_head(request, head)
         else:
             head += b"\r\n"
@@ -93,6 +101,14 @@ class Responder:
         # Held for a moment, to share a packet with body bytes that are already here.
         self._pending += self._close_head(request, head)
         self._batch.add_output(self.flush)
+
+    def switch_to_websocket(self, head: bytes) -> RequestBody:
+        """In place of `start`, for a 101."""
+        self.started = self.last = True
+        self._chunked = False
+        self.tunnel = RequestBody(None, self._on_tunnel_read)
+        self._put([head + b"Connection: Upgrade\r\nUpgrade: websocket\r\n\r\n"])
+        return self.tunnel
 
     def write(self, piece: Piece) -> None:
         self._put([b"%x\r\n" % len(piece), piece, b"\r\n"] if self._chunked else [piece])
@@ -173,8 +189,8 @@ class Responder:
             limits.unsent.add(size)
 
     def _close_head(self, request: Request, head: bytes) -> bytes:
-        if self.rewrite:
-            head, self.rewrite = self.rewrite(head), None
+        while self.rewrites:
+            head = self.rewrites.pop()(head)
         if request.body and not request.body.complete:
             self.last = True
         if self.last:

@@ -18,6 +18,7 @@ from opencache.config.settings import LimitSettings
 from opencache.edge.batch import Batch
 from opencache.edge.connection import Connection, Handler
 from opencache.edge.places import Place
+from opencache.edge.proxy_protocol import BadHeader, read_client_address
 from opencache.edge.request import Peer
 from opencache.edge.sni import NameReader
 from opencache.logs import SparingLog
@@ -45,6 +46,7 @@ class Admission:
     limits: LimitSettings
     context_for: Callable[[str], ssl.SSLContext | None]
     trusted_proxies: Sequence[ipaddress.IPv4Network | ipaddress.IPv6Network]
+    proxy_protocol: bool
 
 
 class Edge:
@@ -156,9 +158,8 @@ class Edge:
         limits = self._admission.limits
         client.setblocking(False)
         try:
-            async with asyncio.timeout(limits.handshake_timeout if tls else None):
-                name, options = await self._prepare_tls(client) if tls else (None, {})
-                peer = Peer(address, name, self._is_trusted(address))
+            async with asyncio.timeout(limits.handshake_timeout):
+                peer, options = await self._meet(client, address, tls=tls)
                 connection = Connection(
                     self._handler, peer, limits, place, self._batch, self._forget
                 )
@@ -174,17 +175,28 @@ class Edge:
         if self._draining:
             connection.drain()
 
-    async def _prepare_tls(self, client: socket.socket) -> tuple[str, dict[str, Any]]:
+    async def _meet(
+        self, client: socket.socket, address: str, *, tls: bool
+    ) -> tuple[Peer, dict[str, Any]]:
         """On failure this closes the socket. Afterwards that is the transport's job."""
+        is_trusted = self._is_trusted(address)
         try:
-            name = await self._names.read(client)
-            if not (context := self._admission.context_for(name)):
-                raise ConnectionError("no certificate is configured")
-        except BaseException:
+            if is_trusted and self._admission.proxy_protocol:
+                # A TCP balancer passes on the client's own headers, so none of them is believed.
+                address, is_trusted = await read_client_address(client) or address, False
+            name = await self._names.read(client) if tls else None
+            return Peer(address, name, is_trusted), {} if name is None else self._tls_options(name)
+        except BaseException as error:
+            if isinstance(error, BadHeader):
+                self._log.warning("a trusted proxy sent no valid PROXY header")
             client.close()
             raise
+
+    def _tls_options(self, name: str) -> dict[str, Any]:
+        if not (context := self._admission.context_for(name)):
+            raise ConnectionError("no certificate is configured")
         has_room = self.connection_count <= LARGE_BUFFERS
-        return name, {
+        return {
             "ssl": context,
             "ssl_incoming_bio_size": TLS_RECORD,
             "ssl_outgoing_bio_size": LARGE_BUFFER if has_room else SMALL_BUFFER,

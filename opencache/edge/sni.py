@@ -25,7 +25,7 @@ class NameReader:
         """The name asked for, or an empty one. Consumes nothing. Raises OSError."""
         seen = 0
         while True:
-            await _readable(client)
+            await readable(client)
             try:
                 hello = client.recv(MAX_HELLO_BYTES, socket.MSG_PEEK)
             except BlockingIOError:
@@ -67,7 +67,7 @@ def _has_hung_up(client: socket.socket) -> bool:
     return bool(watch.poll(0))
 
 
-async def _readable(client: socket.socket) -> None:
+async def readable(client: socket.socket) -> None:
     loop = asyncio.get_running_loop()
     ready = asyncio.Event()
     loop.add_reader(client.fileno(), ready.set)

@@ -14,6 +14,7 @@ from opencache.fill.window import Window
 from opencache.origin.client import Origin
 from opencache.origin.errors import OriginError, malformed
 from opencache.origin.framing import Head
+from opencache.origin.question import Question
 from opencache.origin.response import OriginResponse
 from opencache.rules.ranges import OPEN_END
 from opencache.tasks import Tasks
@@ -100,16 +101,11 @@ class Fetch:
             self._task.cancel()
 
     async def _run(self, origin: Origin) -> None:
-        order, resource = self.order, self.order.resource
+        order, resource, site = self.order, self.order.resource, self.order.resource.namespace
+        fields = order.all_fields()
+        question = Question(b"GET", site.scheme, site.host, order.target, fields, None, self._hint)
         try:
-            self._response = response = await origin.request(
-                b"GET",
-                resource.namespace.host,
-                resource.target,
-                order.all_fields(),
-                None,
-                self._hint,
-            )
+            self._response = response = await origin.request(question)
             answer = await Judge(self.cache, order, self.window, self._keeper).answer_to(response)
             self._announce(answer)
             if isinstance(answer, Fetched) and (self._keeper.is_storing or self.window.end):

@@ -3,12 +3,13 @@
 from opencache.cache.cache import Cache
 from opencache.cache.record import Variant
 from opencache.fill.answers import Answer, Private, Shared, Useless
-from opencache.fill.heads import read_response, read_update
+from opencache.fill.heads import add_vary, read_response, read_update
 from opencache.fill.keeper import Keeper
 from opencache.fill.order import Order
 from opencache.fill.window import Window
 from opencache.origin.errors import OriginError, malformed
 from opencache.origin.response import OriginResponse
+from opencache.rules.fields import without
 from opencache.rules.ranges import OPEN_END, is_live, parse_content_range
 from opencache.rules.storable import NotStored
 from opencache.rules.validators import confirms, is_same_version
@@ -33,6 +34,9 @@ class Judge:
     async def answer_to(self, response: OriginResponse) -> Answer:
         """Raises OriginError."""
         order = self._order
+        if order.policy.mark:
+            add_vary(response, order.policy)
+            _drop_etag(response, order)
         if response.status == 304:
             return await self._not_modified(order.stale, response) if order.stale else Useless()
         if response.status == 206 and not order.range:
@@ -59,6 +63,10 @@ class Judge:
                 objection = None  # a part need not repeat the date that a lifetime was guessed from
         elif is_growing or (order.range and status != 206):
             variant.validator = b""  # a missing part of this version could not be asked for
+        if order.policy.unkeyed and status >= 300:
+            objection = (
+                objection or NotStored.RULE
+            )  # it may be about this client's token, or hold it
         if order.stale and status >= 500:
             objection = objection or NotStored.STATUS  # the stale one may yet stand in
 
@@ -116,6 +124,14 @@ class Judge:
                 del uncacheable[key]
         elif status < 300 and b"authorization" not in self._order.headers:
             uncacheable[key] = objection
+
+
+def _drop_etag(response: OriginResponse, order: Order) -> None:
+    """Under `version_by: date` the tags of two servers disagree, so the cache knows of none."""
+    earlier = order.partial if response.status == 206 else response.status == 304 and order.stale
+    is_dated = b"etag" not in earlier.headers if earlier else b"last-modified" in response.headers
+    if order.policy.versions_by_date and is_dated:
+        response.set_fields(without(response.fields, {b"etag"}))
 
 
 def _extent(response: OriginResponse) -> Extent | None:

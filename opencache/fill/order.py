@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 from opencache.cache.keys import Resource
 from opencache.cache.record import Variant
-from opencache.config.provider import ProviderSettings
 from opencache.rules.fields import Fields, Headers
+from opencache.rules.policy import Policy
 from opencache.rules.ranges import RangeSpec, format_range
 from opencache.rules.validators import if_range_fields, revalidation_fields
 
@@ -27,8 +27,10 @@ class Order:
     """An object to fetch anew, to revalidate as `stale`, or to add slices to as `partial`."""
 
     resource: Resource
-    # Those that the resource's key was made under, whatever a reload does meanwhile.
-    settings: ProviderSettings
+    # The one that the resource's key was made under, whatever a reload does meanwhile.
+    policy: Policy
+    # As the origin gets it, with the parameters that are not in the key.
+    target: bytes
     # The client's, and the fields made of them for the origin.
     headers: Headers
     fields: Fields

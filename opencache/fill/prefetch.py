@@ -5,7 +5,6 @@ import asyncio
 from opencache.cache.cache import Cache
 from opencache.cache.keys import Resource
 from opencache.cache.record import Variant
-from opencache.config.provider import ProviderSettings
 from opencache.edge.request import Peer, Request
 from opencache.fill.answers import Failed, Fetched
 from opencache.fill.fetches import Fetches
@@ -13,13 +12,15 @@ from opencache.fill.forward import Forwarder
 from opencache.fill.order import Allowance, Order
 from opencache.rules.fields import Fields, Headers, index
 from opencache.rules.freshness import is_fresh
+from opencache.rules.policy import Policy
+from opencache.rules.variants import MARK
 
 _NOBODY = Peer(address="", server_name=None, trusted=False)
 _LOADING_POLL_SECONDS = 0.25
 
 
 async def prefetch(
-    fetches: Fetches, forwarder: Forwarder, resource: Resource, settings: ProviderSettings
+    fetches: Fetches, forwarder: Forwarder, resource: Resource, policy: Policy, target: bytes
 ) -> str | None:
     """None once the object is held whole, or else why it is not.
 
@@ -30,8 +31,12 @@ async def prefetch(
         host, headers = resource.namespace.host.encode(), index(fields)
         request = Request(b"GET", resource.target, host, fields, headers, "1.1", True)
         forwarded = forwarder.fields(request, _NOBODY, resource.namespace, to_fill=True)
-        return Order(resource, settings, headers, forwarded, Allowance())
+        return Order(
+            resource, policy, target, headers | {MARK: policy.mark}, forwarded, Allowance()
+        )
 
+    if policy.bypass:
+        return "the rule bypass covers it"
     while fetches.cache.store.loading:
         await asyncio.sleep(_LOADING_POLL_SECONDS)
     held = await _hold(fetches, order_with([]))

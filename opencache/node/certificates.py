@@ -56,9 +56,11 @@ def load_certificate(tls: TlsSettings) -> Certificate:
     return Certificate(context, names, leaf.not_valid_after_utc.timestamp())
 
 
-def load_trust(path: Path) -> ssl.SSLContext:
-    """Verifies an origin by these certificates alone. Raises BadValue."""
+def load_trust(path: Path, and_the_systems: bool) -> ssl.SSLContext:
+    """Verifies a server by these certificates. Raises BadValue."""
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    if and_the_systems:
+        context.load_default_certs()
     context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN
     pem = _read(path, "origin_ca").decode("ascii", errors="ignore")
     try:

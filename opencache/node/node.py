@@ -246,4 +246,7 @@ class Node:
 
 
 def _admission(setup: Setup) -> Admission:
-    return Admission(setup.settings.limits, setup.context_for, setup.settings.trusted_proxies)
+    settings = setup.settings
+    return Admission(
+        settings.limits, setup.context_for, settings.trusted_proxies, settings.proxy_protocol
+    )

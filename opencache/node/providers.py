@@ -7,6 +7,7 @@ from opencache.clock import Clock
 from opencache.config.provider import ProviderSettings
 from opencache.limits import divide
 from opencache.node.setup import Setup
+from opencache.origin.client import Trust
 from opencache.proxy.provider import Provider
 from opencache.store.memory import Store
 from opencache.store.orders import Eviction
@@ -60,7 +61,7 @@ class Providers:
                 partition, self._store, keys, self.bans.of(name), self._tasks, clock
             )
             self._known[name] = provider
-        provider.origin.configure(settings, setup.trusts.get(name))
+        provider.origin.configure(settings, setup.trusts.get(name, Trust()))
         verifier = UrlVerifier(signing, setup.signing_keys[name], clock) if signing else None
         provider.configure(setup.settings, settings, verifier)
         has_rivals = len(setup.settings.providers) > 1

@@ -2,7 +2,13 @@
 
 from dataclasses import replace
 
-from opencache.admin.status import CertificateStatus, DiskStatus, LimitStatus, ProviderStatus
+from opencache.admin.status import (
+    CertificateStatus,
+    DiskStatus,
+    LimitStatus,
+    OriginHealth,
+    ProviderStatus,
+)
 from opencache.node.setup import Setup
 from opencache.proxy.provider import Provider
 from opencache.store.disk import DiskStore
@@ -27,6 +33,7 @@ def provider_status(
         evictions=totals.evictions,
         slot_worth_requests=worth[0],
         slot_worth_bytes=worth[1],
+        origins=[OriginHealth(each.is_up, each.failures) for each in provider.origin.servers],
         loop_seconds=provider.turns.seconds,
         loop_waits=provider.turns.waits,
         limits={each.name: LimitStatus(each.used, each.refusals) for each in provider.limits.all()},

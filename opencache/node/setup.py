@@ -15,6 +15,7 @@ from opencache.config.settings import Settings
 from opencache.config.text import read_text
 from opencache.errors import UserError
 from opencache.node.certificates import Certificate, load_certificate, load_trust
+from opencache.origin.client import Trust
 from opencache.rules.hosts import find_owner
 
 
@@ -26,7 +27,7 @@ class Setup:
         self.settings = settings = self.document.parse(Settings)
         self.warnings: list[str] = []
         self.certificates: dict[str, Certificate] = {}
-        self.trusts: dict[str, ssl.SSLContext] = {}
+        self.trusts: dict[str, Trust] = {}
         self.tokens: dict[str, str] = {}
         self.signing_keys: dict[str, dict[str, Keys]] = {}
         self.admin_token: str | None = None
@@ -62,7 +63,10 @@ class Setup:
             self.certificates[name] = certificate
         if provider.origin_ca:
             with self._at(*at):
-                self.trusts[name] = self._load_trust(provider.origin_ca)
+                wider = provider.follow_redirects and self._load_trust(provider.origin_ca, True)
+                self.trusts[name] = Trust(
+                    self._load_trust(provider.origin_ca, False), wider or None
+                )
         if provider.token_file:
             with self._at(*at, "token_file"):
                 if (token := _read_token(provider.token_file)) in self.tokens.values():

@@ -1,9 +1,9 @@
-"""Asking one provider's origin."""
+"""Asking a provider's origins: the first that is up, and wherever it may redirect."""
 
 import asyncio
 import ssl
-from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 from yarl import URL
 
@@ -11,21 +11,41 @@ from opencache.clock import Clock
 from opencache.config.provider import ProviderSettings
 from opencache.limits import Limits
 from opencache.logs import SparingLog
-from opencache.origin.connection import Body, OriginConnection
+from opencache.origin.connection import OriginConnection
 from opencache.origin.errors import OriginError
 from opencache.origin.framing import Head, ResponseReader
 from opencache.origin.pool import Pool
+from opencache.origin.question import Question
+from opencache.origin.redirects import Journey, Redirects, restrict
 from opencache.origin.response import OriginResponse
+from opencache.origin.servers import Server, in_turn
 from opencache.origin.stats import OriginStats
 from opencache.origin.tickets import Queue, Ticket
-from opencache.rules.fields import Fields, index, serialise, spelled_plainly
+from opencache.rules.fields import Fields, index
+from opencache.rules.freshness import is_event_stream
 from opencache.rules.ranges import parse_content_range
 
 # A body of up to this size is taken at the origin's pace, however slow its client is.
 SMALL_BODY = 128 * 1024
 
-_IDEMPOTENT = frozenset({b"GET", b"HEAD", b"OPTIONS", b"PUT", b"DELETE"})
-_SAFE = frozenset({b"GET", b"HEAD", b"OPTIONS"})
+_UNAVAILABLE = frozenset({502, 503, 504})
+_REFERENCES = frozenset({b"location", b"content-location"})
+
+
+class Trust(NamedTuple):
+    """What verifies a provider's origins, and the hosts they redirect to. None is the system's."""
+
+    origins: ssl.SSLContext | None = None
+    redirects: ssl.SSLContext | None = None
+
+
+class _Reply(NamedTuple):
+    head: Head
+    connection: OriginConnection
+    pool: Pool
+
+    def drop(self) -> None:
+        self.pool.give_back(self.connection)
 
 
 class Origin:
@@ -33,142 +53,186 @@ class Origin:
 
     def __init__(self, limits: Limits, clock: Clock) -> None:
         self.stats = OriginStats()
+        self.servers: list[Server] = []
         self._limits = limits
         self._queue = Queue(limits)
         self._clock = clock
         self._loop = asyncio.get_running_loop()
         self._log = SparingLog(clock.monotonic)
+        self._redirects: Redirects | None = None
         self._is_open = False
 
-    def configure(self, settings: ProviderSettings, trust: ssl.SSLContext | None) -> None:
-        if self._is_open and settings == self._settings and not trust:
+    def configure(self, settings: ProviderSettings, trust: Trust) -> None:
+        if self._is_open and settings == self._settings and not trust.origins:
             return
         self.retire()
-        self.prefix = URL(settings.origin).raw_path.rstrip("/").encode()
         self._settings: ProviderSettings = settings
-        self._pool, self._is_open = Pool(settings, trust, self.stats, self._clock), True
+        stats, clock, before = self.stats, self._clock, {each.url: each for each in self.servers}
+        self.servers = [
+            Server(url, Pool(url, settings, trust.origins, stats, clock), settings)
+            for url in map(URL, settings.origin)
+        ]
+        for server in self.servers:
+            if old := before.get(server.url):
+                server.is_up, server.failures = old.is_up, old.failures
+        follows = bool(settings.follow_redirects)
+        self._redirects = Redirects(settings, trust.redirects, stats, clock) if follows else None
+        self._is_open = True
         self._limits.origin_connections.fix(settings.origin_connections)
         self._limits.origin_queue.fix(settings.origin_queue)
         self._limits.transfers.fix(settings.transfers)
-        own = [(name.encode(), value.encode()) for name, value in settings.origin_headers.items()]
-        self._own_names = frozenset(spelled_plainly(name) for name, _ in own)
-        self._own_fields = serialise(own)
 
-    async def request(
-        self,
-        method: bytes,
-        host: str,
-        target: bytes,
-        fields: Fields,
-        body: Body | None = None,
-        on_interim: Callable[[Head], None] | None = None,
-    ) -> OriginResponse:
+    def retire(self) -> None:
+        """Requests under way finish, and their connections are then closed."""
+        self._is_open = False
+        for server in self.servers:
+            server.pool.retire()
+        if self._redirects:
+            self._redirects.retire()
+
+    async def request(self, question: Question) -> OriginResponse:
         """Raises OriginError."""
         deadline = self._loop.time() + self._settings.read_timeout
         if not self._queue.enter_at_once():
             await self._queue.enter(deadline)
-        ticket, pool, clock = Ticket(self._queue), self._pool, self._clock
+            if len(self.servers) > 1:  # the wait in the queue is no origin's fault
+                deadline = self._loop.time() + self._settings.read_timeout
+        ticket, clock = Ticket(self._queue), self._clock
         try:
-            if body or method not in _SAFE:
+            if not question.is_repeatable or question.wants_websocket:
                 ticket.become_transfer()  # now, since once the origin has acted it is too late
-            if body and not body.complete:
+            if question.body and not question.body.complete:
                 ticket.stop_awaiting_origin()
-            self.stats.requests += 1
             requested = clock.steady()
-            request_head = self._request_head(method, host, target, fields, body)
-            head, connection = await _ask(pool, method, request_head, body, on_interim, deadline)
-            _pace(head, connection, pool, ticket)
-        except BaseException as error:
+            server, reply = await self._ask_in_turn(question, deadline)
+            if self._redirects and b"location" in reply.head.headers:
+                reply = await self._follow(self._redirects, server, question, reply)
+            _pace(reply, ticket)
+        except BaseException:
             ticket.give_back()
-            if isinstance(error, OriginError) and not error.is_refusal:
-                self.report(error)
             raise
-        received = clock.steady()
+        head, received = reply.head, clock.steady()
         self.stats.observe_latency(received - requested)
-        if b"content-range" in head.headers and _is_unannounced_part(head, fields):
-            head.status, head.status_line = 206, b"HTTP/1.1 206 Partial Content\r\n"
-        if head.status >= 500:
-            self.report(OriginError(502, "the origin answered with an error", str(head.status)))
+        _mend(head, server, question)
+        if head.status == 101 or is_event_stream(head.headers):
+            reply.connection.patience = self._settings.stream_timeout
         times = requested, received, clock.time()
-        return OriginResponse(head, connection, pool, ticket, times, self.report)
+        return OriginResponse(head, reply.connection, reply.pool, ticket, times, self.report)
 
-    def report(self, failure: OriginError) -> None:
+    def report(self, failure: OriginError, server: Server | None = None) -> None:
         self.stats.errors += 1
-        self._log.warning(
-            "the origin failed",
-            failure.cause,
-            provider=self._settings.name,
-            cause=f"{failure.cause}: {failure.detail}" if failure.detail else failure.cause,
-        )
+        cause = f"{failure.cause}: {failure.detail}" if failure.detail else failure.cause
+        which = {"origin": self.servers.index(server) + 1} if server in self.servers[1:] else {}
+        kind, name = f"{which}{failure.cause}", self._settings.name
+        self._log.warning("the origin failed", kind, provider=name, cause=cause, **which)
 
-    def retire(self) -> None:
-        """Requests under way finish, and their connections are then closed."""
-        if self._is_open:
-            self._is_open = False
-            self._pool.retire()
-
-    def _request_head(
-        self, method: bytes, host: str, target: bytes, fields: Fields, body: Body | None
-    ) -> bytes:
-        if self._own_names:
-            fields = [field for field in fields if spelled_plainly(field[0]) not in self._own_names]
-        if not body:
-            framing = b"" if method in _SAFE else b"Content-Length: 0\r\n"
-        elif body.length is None:
-            framing = b"Transfer-Encoding: chunked\r\nConnection: close\r\n"
-        else:
-            framing = b"Content-Length: %d\r\nConnection: close\r\n" % body.length
-        return b"%b %b%b HTTP/1.1\r\nHost: %b\r\n%b%b%b\r\n" % (
-            method,
-            self.prefix,
-            target,
-            (self._settings.origin_host or host).encode(),
-            serialise(fields),
-            self._own_fields,
-            framing,
-        )
-
-
-async def _ask(
-    pool: Pool,
-    method: bytes,
-    request_head: bytes,
-    body: Body | None,
-    on_interim: Callable[[Head], None] | None,
-    deadline: float,
-) -> tuple[Head, OriginConnection]:
-    """An idle connection may be dead, so only a request that can be repeated risks one."""
-    idle, was_sent = pool.take_idle() if method in _IDEMPOTENT and not body else None, False
-    try:
-        while True:
-            connection, idle = idle or await pool.take_new(deadline), None
-            reader = ResponseReader(method, on_interim)
-            # An origin that ignores a body reads it as the next request.
-            reader.may_reuse = not body
-            connection.begin(request_head, body, reader, deadline)
-            head, was_sent = None, True
+    async def _ask_in_turn(self, question: Question, deadline: float) -> tuple[Server, _Reply]:
+        """An origin that fails is passed over, unless it may have acted on the request."""
+        servers, patience = self.servers, self._settings.read_timeout
+        if not servers[0].is_up:
+            trial = patience if question.is_repeatable else None
+            servers = in_turn(servers, self._clock.monotonic(), trial)
+        *others, last = servers
+        for server in others:
             try:
-                head = await connection.head()
-            finally:
-                if not head:
-                    pool.give_back(connection)
-            if head:
-                return head, connection
-    except OriginError as error:
-        raise replace(error, was_sent=was_sent) from None
+                reply = await self._ask_server(server, question, deadline)
+            except OriginError as error:
+                if error.answered or (error.was_sent and not question.is_repeatable):
+                    raise
+            else:
+                if reply.head.status not in _UNAVAILABLE or not question.is_repeatable:
+                    return server, reply
+                reply.drop()
+            deadline = self._loop.time() + patience
+        return last, await self._ask_server(last, question, deadline)
+
+    async def _ask_server(self, server: Server, question: Question, deadline: float) -> _Reply:
+        request_head = server.head_for(question, server.prefix + question.target)
+        try:
+            reply = await self._ask(server.pool, question, request_head, deadline, server)
+        except OriginError as error:
+            if not error.answered:
+                server.note_failure(self._clock.monotonic())
+            raise
+        if reply.head.status in _UNAVAILABLE:
+            server.note_failure(self._clock.monotonic())
+        else:
+            server.note_success()
+        return reply
+
+    async def _follow(
+        self, redirects: Redirects, server: Server, question: Question, reply: _Reply
+    ) -> _Reply:
+        if question.method not in (b"GET", b"HEAD") or question.body or question.wants_websocket:
+            return reply
+        journey = Journey(server, question, server.prefix + question.target)
+        while True:
+            try:
+                hop = redirects.follow(journey, reply.head)
+            except OriginError as error:
+                reply.drop()
+                self.report(error, server)
+                raise
+            if not hop:
+                restrict(reply.head, journey)
+                return reply
+            reply.drop()
+            deadline = self._loop.time() + self._settings.read_timeout
+            reply = await self._ask(hop[0], question, hop[1], deadline, server)
+
+    async def _ask(
+        self, pool: Pool, question: Question, request_head: bytes, deadline: float, server: Server
+    ) -> _Reply:
+        """An idle connection may be dead, so only a request that can be repeated risks one."""
+        self.stats.requests += 1
+        idle, head, was_sent = pool.take_idle() if question.is_repeatable else None, None, False
+        try:
+            while not head:
+                connection, idle = idle or await pool.take_new(deadline), None
+                reader = ResponseReader(
+                    question.method, question.on_interim, question.wants_websocket
+                )
+                # An origin that ignores a body reads it as the next request.
+                reader.may_reuse = not question.body
+                connection.begin(request_head, question.body, reader, deadline)
+                was_sent = True
+                try:
+                    head = await connection.head()
+                finally:
+                    if not head:
+                        pool.give_back(connection)
+        except OriginError as error:
+            self.report(error, server)
+            raise replace(error, was_sent=was_sent) from None
+        if head.status >= 500:
+            failure = OriginError(502, "the origin answered with an error", str(head.status))
+            self.report(failure, server)
+        return _Reply(head, connection, pool)
 
 
-def _pace(head: Head, connection: OriginConnection, pool: Pool, ticket: Ticket) -> None:
+def _pace(reply: _Reply, ticket: Ticket) -> None:
     """A body that may have to wait for its client is a transfer. Raises OriginError."""
-    size = connection.buffered if connection.is_complete else head.length
+    size = reply.connection.buffered if reply.connection.is_complete else reply.head.length
     try:
         if size is None or size > SMALL_BODY:
             ticket.become_transfer()
     except OriginError as error:
-        pool.give_back(connection)
+        reply.drop()
         raise replace(error, was_sent=True) from None
     if ticket.is_transfer:
         ticket.stop_awaiting_origin()
+
+
+def _mend(head: Head, server: Server, question: Question) -> None:
+    if b"content-range" in head.headers and _is_unannounced_part(head, question.fields):
+        head.status, head.status_line = 206, b"HTTP/1.1 206 Partial Content\r\n"
+    if not _REFERENCES.isdisjoint(head.headers):
+        head.set_fields(
+            [
+                (name, server.as_public(value, question) if name.lower() in _REFERENCES else value)
+                for name, value in head.fields
+            ]
+        )
 
 
 def _is_unannounced_part(head: Head, request: Fields) -> bool:

@@ -34,7 +34,8 @@ class OriginConnection(asyncio.Protocol):
         # When its last exchange ended, if it has had one.
         self.idle_since: float | None = None
         self._stats = stats
-        self._patience = patience
+        # How long the origin may be silent in this exchange, and in any.
+        self.patience = self._usual_patience = patience
         # When the origin must have answered or sent more, if we are waiting for it.
         self._deadline: float | None = None
         self._timer: asyncio.TimerHandle | None = None
@@ -109,12 +110,24 @@ class OriginConnection(asyncio.Protocol):
         self, request_head: bytes, body: Body | None, reader: ResponseReader, deadline: float
     ) -> None:
         """The body is sent beside the response, which may begin before it has ended."""
-        self._reader = reader
+        self._reader, self.patience = reader, self._usual_patience
         if not self._failure:
             self._transport.write(request_head)
             self._expect_by(deadline)
             if body:
                 self._upload = self._loop.create_task(self._send(body, reader))
+
+    def tunnel(self, from_client: Body) -> None:
+        """After a 101: send the client's bytes as they are. Each puts off the deadline."""
+
+        async def send() -> None:
+            while (chunk := await from_client.read()) and not self._failure:
+                self._transport.write(chunk)
+                if self._deadline:
+                    self._deadline = self._loop.time() + self.patience
+                await self._writable.wait()
+
+        self._upload = self._loop.create_task(send())
 
     async def head(self) -> Head | None:
         """None if the origin had given up on this connection while it lay idle.
@@ -133,7 +146,7 @@ class OriginConnection(asyncio.Protocol):
     async def read(self) -> bytes:
         """The next bytes of the body, or none at its end. Raises OriginError."""
         if not (self._pieces or self.is_drained):
-            self._expect_by(self._loop.time() + self._patience)
+            self._expect_by(self._loop.time() + self.patience)
             while not (self._pieces or self.is_drained):
                 await self._wait()
             self._deadline = None
@@ -184,7 +197,7 @@ class OriginConnection(asyncio.Protocol):
             if self._failure:
                 return
             if not reader.head:
-                self._expect_by(self._loop.time() + self._patience)
+                self._expect_by(self._loop.time() + self.patience)
             pieces = [chunk] if body.length else [b"%x\r\n" % len(chunk), chunk, b"\r\n"]
             self._transport.writelines(pieces)
             if not chunk:

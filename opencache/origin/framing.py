@@ -62,11 +62,19 @@ class Head:
     # The Content-Length.
     length: int | None
 
+    def set_fields(self, fields: Fields) -> None:
+        self.fields, self.block, self.headers = fields, serialise(fields), index(fields)
+
 
 class ResponseReader:
     """It does no I/O, and the same bytes, however split, give the same response."""
 
-    def __init__(self, method: bytes, on_interim: Callable[[Head], None] | None = None) -> None:
+    def __init__(
+        self,
+        method: bytes,
+        on_interim: Callable[[Head], None] | None = None,
+        wants_websocket: bool = False,
+    ) -> None:
         self.head: Head | None = None
         self.has_begun = False
         self.is_complete = False
@@ -74,6 +82,7 @@ class ResponseReader:
         self.may_reuse = True
         self._is_bodiless = method == b"HEAD"
         self._on_interim = on_interim
+        self._wants_websocket = wants_websocket
         self._unparsed = bytearray()
         self._head_room = self._trailer_room = MAX_HEAD_BYTES
         self._body_left: int | None = None
@@ -131,6 +140,18 @@ class ResponseReader:
     def _begin(self, parsed: "_Parsed") -> None:
         message = parsed.message
         head = _checked(message)
+        if head.status == 101:
+            if (
+                not self._wants_websocket
+                or message.headers.get("Upgrade", "").lower() != "websocket"
+            ):
+                raise malformed("it switches to a protocol that was not asked for")
+            self.head, head.length, self.may_reuse = (
+                head,
+                None,
+                False,
+            )  # all that follows is its body
+            return
         if head.status < 200:
             if self._on_interim and head.status != 100:
                 self._on_interim(head)
@@ -222,7 +243,7 @@ def _dropped_under(connection: bytes) -> frozenset[bytes]:
 def _checked(message: RawResponseMessage) -> Head:
     fields = [(name, value.strip(b" \t")) for name, value in message.raw_headers]
     headers = index(fields)
-    if message.code < 100 or message.code == 101:
+    if message.code < 100:
         raise malformed("its status answers no request of ours")
     length = headers.pop(b"content-length", None)
     if length is not None and not (length.isdigit() and len(length) <= 19):

@@ -28,12 +28,12 @@ class Pool:
 
     def __init__(
         self,
+        url: URL,
         settings: ProviderSettings,
         trust: ssl.SSLContext | None,
         stats: OriginStats,
         clock: Clock,
     ) -> None:
-        url = URL(settings.origin)
         assert url.raw_host and url.port is not None
         self._name = url.raw_host.rstrip(".")
         self._addresses = Addresses(url.raw_host, url.port, clock)

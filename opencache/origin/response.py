@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 
-from opencache.origin.connection import OriginConnection
+from opencache.origin.connection import Body, OriginConnection
 from opencache.origin.errors import OriginError
 from opencache.origin.framing import Head
 from opencache.origin.pool import Pool
 from opencache.origin.tickets import Ticket
-from opencache.rules.fields import format_date
+from opencache.rules.fields import Fields, format_date, index, serialise
 
 
 class OriginResponse:
@@ -60,6 +60,13 @@ class OriginResponse:
         if connection.is_drained:
             self.stop()
         return chunk
+
+    def set_fields(self, fields: Fields) -> None:
+        self.fields, self.block, self.headers = fields, serialise(fields), index(fields)
+
+    def tunnel(self, from_client: Body) -> None:
+        if self._connection:
+            self._connection.tunnel(from_client)
 
     def failed(self, error: OriginError) -> OriginError:
         """Count and log the error, for the caller to raise."""

@@ -5,7 +5,6 @@ from contextlib import suppress
 from enum import Enum, auto
 from time import perf_counter
 
-from opencache.cache.keys import Resource
 from opencache.cache.record import Variant
 from opencache.edge.request import Request
 from opencache.edge.responder import Responder
@@ -13,16 +12,17 @@ from opencache.fill.answers import Fetched, Shared
 from opencache.fill.body import Body, BytesGone, Source
 from opencache.fill.fetch import Reader
 from opencache.fill.forward import Forwarder, is_rewritten_for_a_fill
-from opencache.fill.heads import TRAILED, trail_of
+from opencache.fill.heads import TRAILED, add_vary, trail_of
 from opencache.fill.order import Allowance, Order
 from opencache.fill.window import READ_AHEAD
 from opencache.origin.framing import Head
+from opencache.origin.question import Question
 from opencache.origin.response import OriginResponse
-from opencache.proxy.provider import Site
+from opencache.proxy.provider import Route
 from opencache.proxy.reply import Reply, growing_range, hit_fields, plan_reply, requested_ranges
 from opencache.proxy.tally import Tally
 from opencache.rules.directives import request_directives
-from opencache.rules.fields import Fields, serialise, without
+from opencache.rules.fields import serialise, without
 from opencache.rules.ranges import LIVE_END, OPEN_END, Span, is_live
 from opencache.rules.signatures import signs_fields
 from opencache.rules.validators import PRECONDITIONS, meets_preconditions
@@ -40,36 +40,33 @@ class Sent(Enum):
 
 class Delivery:
     def __init__(
-        self,
-        site: Site,
-        resource: Resource,
-        forwarder: Forwarder,
-        request: Request,
-        responder: Responder,
+        self, route: Route, forwarder: Forwarder, request: Request, responder: Responder
     ) -> None:
-        provider, headers = site.provider, request.headers
+        provider, headers = route.site.provider, request.headers
         self.asked = request_directives(headers)
         self.allowance = None if b"no-store" in self.asked else Allowance()
         self.ranges = requested_ranges(request, provider.max_ranges)
         # Whether the cache may put a question of its own to the origin, in this client's name.
         self.may_fetch = not (
-            signs_fields(resource.target, headers) and is_rewritten_for_a_fill(headers)
+            signs_fields(route.target, headers) and is_rewritten_for_a_fill(headers)
         )
         self.tally = Tally(provider.totals)
-        self._site = site
+        self._route = route
         self._provider = provider
-        self._resource = resource
         self._forwarder = forwarder
         self._request = request
         self._responder = responder
 
-    def fields_for_origin(self, *, to_fill: bool) -> Fields:
-        peer = self._responder.peer
-        return self._forwarder.fields(self._request, peer, self._site, to_fill=to_fill)
+    def question_as_asked(self) -> Question:
+        request, site = self._request, self._route.site
+        fields = self._forwarder.fields(request, self._responder.peer, site, to_fill=False)
+        asked = request.method, site.scheme, site.host, self._route.target, fields
+        return Question(*asked, request.body, self.pass_interim, request.wants_websocket)
 
     def make_order(self) -> Order:
-        settings, fields = self._site.settings, self.fields_for_origin(to_fill=True)
-        return Order(self._resource, settings, self._request.headers, fields, self.allowance)
+        request, (site, resource, policy, target) = self._request, self._route
+        fields = self._forwarder.fields(request, self._responder.peer, site, to_fill=True)
+        return Order(resource, policy, target, request.headers, fields, self.allowance)
 
     def fetch(self, order: Order, position: int = 0) -> Reader:
         self.tally.note_asking()
@@ -77,7 +74,7 @@ class Delivery:
         return self._provider.fetches.start(order, position, on_interim)
 
     def pass_interim(self, interim: Head) -> None:
-        if self._site.settings.interim_responses:
+        if self._route.policy.passes_interim:
             head = interim.status_line + interim.block
             self._responder.send_interim(self._request, head)
 
@@ -97,6 +94,7 @@ class Delivery:
 
     async def relay(self, response: OriginResponse, report: bytes) -> None:
         request, responder = self._request, self._responder
+        add_vary(response, self._route.policy)
         head = response.status_line + serialise(without(response.fields, TRAILED))
         if response.length is not None and response.status != 204:
             head += b"Content-Length: %d\r\n" % response.length
@@ -105,7 +103,10 @@ class Delivery:
         if request.method == b"HEAD" or response.status in (204, 304):
             responder.send(request, head, ())
             return
-        responder.start(request, head, length_unknown=response.length is None)
+        if response.status == 101:
+            response.tunnel(responder.switch_to_websocket(head))
+        else:
+            responder.start(request, head, length_unknown=response.length is None)
         while chunk := await response.read():
             began = perf_counter()
             responder.write(chunk)
@@ -157,7 +158,8 @@ class Delivery:
             self.tally.note_bytes(sum(map(len, pieces)), is_own=bool(own and own.status != 304))
             return Sent.ALL
         open_from = next((first for first, end in self.ranges if end is None), None)
-        with Body(self._provider.fetches, self._resource, variant, self, reader, open_from) as body:
+        fetches, resource = self._provider.fetches, self._route.resource
+        with Body(fetches, resource, variant, self, reader, open_from) as body:
             if not (source := await self._ready(body, variant, reply)):
                 return Sent.NOTHING_TO_SEND
             if source is Source.ORIGIN and not own:

@@ -13,7 +13,6 @@
 from enum import Enum, auto
 from typing import NamedTuple
 
-from opencache.cache.keys import Resource
 from opencache.cache.record import Variant
 from opencache.edge.refusal import Refusal
 from opencache.edge.request import Request
@@ -28,7 +27,7 @@ from opencache.limits import LimitReached
 from opencache.origin.errors import OriginError
 from opencache.proxy.delivery import Delivery, Sent
 from opencache.proxy.methods import ask_origin, ends_here
-from opencache.proxy.provider import Site
+from opencache.proxy.provider import Route
 from opencache.rules.freshness import (
     is_fresh,
     may_serve_on_error,
@@ -60,21 +59,16 @@ Outcome = Step | Relay
 
 class Exchange:
     def __init__(
-        self,
-        site: Site,
-        resource: Resource,
-        forwarder: Forwarder,
-        request: Request,
-        responder: Responder,
+        self, route: Route, forwarder: Forwarder, request: Request, responder: Responder
     ) -> None:
-        self._site = site
-        self._cache = site.provider.cache
-        self._fetches = site.provider.fetches
-        self._resource = resource
+        self._route = route
+        self._cache = route.site.provider.cache
+        self._fetches = route.site.provider.fetches
+        self._resource = route.resource
         self._request = request
         self._responder = responder
         self._arrived = self._cache.clock.steady()
-        self._delivery = Delivery(site, resource, forwarder, request, responder)
+        self._delivery = Delivery(route, forwarder, request, responder)
         self._asked = self._delivery.asked
         # The range to fetch first.
         self._range = self._delivery.ranges[0] if self._delivery.ranges else None
@@ -118,7 +112,9 @@ class Exchange:
     def _by_method(self) -> Outcome:
         request = self._request
         if request.method in (b"GET", b"HEAD"):
-            return self._bypass() if request.body else Step.GO_ON
+            if self._route.policy.bypass:
+                return self._bypass(NotStored.RULE)
+            return self._bypass() if request.body or request.wants_websocket else Step.GO_ON
         if request.method == b"TRACE":
             raise Refusal(405, "TRACE is not forwarded", b"Allow: GET, HEAD\r\n")
         if ends_here(request):
@@ -127,9 +123,9 @@ class Exchange:
         self._reason = b"method"
         return Relay(NotStored.METHOD)
 
-    def _bypass(self) -> Relay:
+    def _bypass(self, why: NotStored = NotStored.REQUEST) -> Relay:
         self._reason = b"bypass"
-        return Relay(NotStored.REQUEST)
+        return Relay(why)
 
     def _after(self, sent: Sent) -> Outcome:
         match sent:
@@ -285,7 +281,7 @@ class Exchange:
             answered, detail = True, b"fwd-status=%d" % failure
         now = self._cache.clock.steady()
         if stale and may_serve_on_error(
-            stale.freshness, self._asked, now, origin_answered=answered
+            stale.freshness.under(self._route.policy), self._asked, now, origin_answered=answered
         ):
             report = b"fwd=%b; %b" % (self._reason, detail)
             return await self._delivery.send_stored(stale, report) is Sent.ALL
@@ -297,12 +293,10 @@ class Exchange:
         delivery, resource = self._delivery, self._resource
         if b"only-if-cached" in self._asked and self._request.method in (b"GET", b"HEAD"):
             raise Refusal(504, "the response is not in the cache")
-        fields = delivery.fields_for_origin(to_fill=False)
+        question = delivery.question_as_asked()
         delivery.tally.note_asking()
         try:
-            response = await ask_origin(
-                self._site.provider, resource, self._request, fields, delivery.pass_interim
-            )
+            response = await ask_origin(self._route, question)
         except OriginError as error:
             delivery.tally.note_failure(error)
             if stale and await self._send_stale(error):

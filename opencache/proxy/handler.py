@@ -14,8 +14,12 @@ from opencache.fill.forward import Forwarder
 from opencache.limits import LimitReached
 from opencache.proxy.exchange import Exchange
 from opencache.proxy.hits import Hits
-from opencache.proxy.provider import Site, SlowCheck
+from opencache.proxy.policies import Screened
+from opencache.proxy.provider import Route, Site, SlowCheck
 from opencache.proxy.router import Router
+from opencache.rules.policy import forget_client_directives
+from opencache.rules.targets import has_dot_segments
+from opencache.rules.variants import MARK
 from opencache.store.memory import Store
 
 Work = Coroutine[Any, Any, None] | None
@@ -56,8 +60,10 @@ class Proxy:
                 responder.place.claim(provider.limits)
             if provider.turns.is_up and not has_waited:
                 return self._serve_in_turn(site, request, responder, bases)
-            target = _screen(site, request, bases) if provider.screens_targets else request.target
-            work = self._answer(site, target, request, responder)
+            screened = None
+            if provider.screens_requests:
+                screened = _screen(site, _verified(site, request, bases), request, responder)
+            work = self._answer(site, screened, request, responder)
         except SlowCheck as check:
             work = self._serve_after(check.finish, site, request, responder)
         except Refusal:
@@ -67,16 +73,24 @@ class Proxy:
         provider.turns.charge(began, MISS_SECONDS if work else 0.0)
         return work
 
-    def _answer(self, site: Site, target: bytes, request: Request, responder: Responder) -> Work:
+    def _answer(
+        self, site: Site, screened: Screened | None, request: Request, responder: Responder
+    ) -> Work:
+        target = screened.for_key if screened else request.target
         hasher = site.hasher.copy()
         hasher.update(target)
         key, store, partition = hasher.digest(), self._store, site.provider.partition
         record = store.peek(key)
         if record is None and store.holds(partition, key):
             record = store.load_at_once(partition, key, site.secret_of(target), Record.unpack)
-        if record and self._answer_at_once(site.provider, key, record, request, responder):
+        may_be_hit = record and not (
+            request.wants_websocket or (screened and screened.policy.bypass)
+        )
+        if may_be_hit and self._answer_at_once(site.provider, key, record, request, responder):
             return None
-        return Exchange(site, Resource(site, target, key), self.forwarder, request, responder).run()
+        policy, for_origin, _ = screened or (site.policies.default, target, target)
+        route = Route(site, Resource(site, target, key), policy, for_origin)
+        return Exchange(route, self.forwarder, request, responder).run()
 
     async def _serve_in_turn(
         self, site: Site, request: Request, responder: Responder, bases: Sequence[bytes]
@@ -90,18 +104,31 @@ class Proxy:
     ) -> None:
         provider = site.provider
         try:
-            target = provider.screen(await provider.turns.run_aside(check))
+            screened = _screen(site, await provider.turns.run_aside(check), request, responder)
         except (Refusal, LimitReached) as error:
             provider.totals.refusals += 1
             raise error if isinstance(error, Refusal) else Refusal(503, str(error)) from None
-        if work := self._answer(site, target, request, responder):
+        if work := self._answer(site, screened, request, responder):
             await work
 
 
-def _screen(site: Site, request: Request, bases: Sequence[bytes]) -> bytes:
-    """Raises Refusal or SlowCheck."""
-    provider, target = site.provider, request.target
-    if provider.verifier:
-        own = b"%b://%b" % (site.scheme.encode(), request.host)
-        target = provider.verifier.verify(bases or (own,), target)
-    return provider.screen(target)
+def _verified(site: Site, request: Request, bases: Sequence[bytes]) -> bytes:
+    """The target without its token. Raises Refusal or SlowCheck."""
+    if not (verifier := site.provider.verifier):
+        return request.target
+    own = b"%b://%b" % (site.scheme.encode(), request.host)
+    return verifier.verify(bases or (own,), request.target)
+
+
+def _screen(site: Site, target: bytes, request: Request, responder: Responder) -> Screened:
+    """Apply the rules that act before the cache is looked at. Raises Refusal."""
+    if site.provider.has_prefix and has_dot_segments(target):
+        raise Refusal(400, "the path has dot segments")
+    policy = (screened := site.policies.screen(target)).policy
+    if policy.mark:
+        request.headers[MARK] = policy.mark
+    if policy.ignores_client_directives:
+        forget_client_directives(request.headers)
+    if policy.response_headers:
+        responder.rewrites.append(policy.response_headers.apply)
+    return screened

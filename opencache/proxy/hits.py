@@ -10,6 +10,7 @@ from opencache.rules.directives import request_directives
 from opencache.rules.freshness import satisfies
 from opencache.rules.ranges import single_span
 from opencache.rules.validators import PRECONDITIONS
+from opencache.rules.variants import MARK
 from opencache.store.memory import Store
 
 # A longer answer goes out slice by slice as the client reads, and so pins less memory.
@@ -35,7 +36,7 @@ class Hits:
         """False, with nothing sent, if the request must take the long way."""
         headers, variant = request.headers, record[0]
         is_plain = request.method == b"GET" and _DEMANDING.isdisjoint(headers)
-        if variant.vary or not is_plain:
+        if variant.selector or not is_plain or MARK in headers:
             if not (selected := record.select(headers)):
                 return False
             variant = selected

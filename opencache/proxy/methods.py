@@ -1,19 +1,14 @@
 """What methods other than GET and HEAD ask of a cache."""
 
 import asyncio
-from collections.abc import Callable
-from functools import partial
 
-from opencache.cache.keys import Resource
 from opencache.edge.request import Request
 from opencache.origin.errors import OriginError
-from opencache.origin.framing import Head
+from opencache.origin.question import SAFE_METHODS, Question
 from opencache.origin.response import OriginResponse
-from opencache.proxy.provider import Provider
-from opencache.rules.fields import Fields, Headers, parse_seconds, without
+from opencache.proxy.provider import Route
+from opencache.rules.fields import Headers, parse_seconds, without
 from opencache.rules.targets import same_host_target
-
-SAFE_METHODS = frozenset({b"GET", b"HEAD", b"OPTIONS"})
 
 
 def ends_here(request: Request) -> bool:
@@ -26,34 +21,25 @@ def ends_here(request: Request) -> bool:
     return not hops
 
 
-async def ask_origin(
-    provider: Provider,
-    resource: Resource,
-    request: Request,
-    fields: Fields,
-    on_interim: Callable[[Head], None],
-) -> OriginResponse:
+async def ask_origin(route: Route, question: Question) -> OriginResponse:
     """What an unsafe request may have changed is forgotten (RFC 9111 §4.4).
 
     Once the client has sent all of it, that happens even if the client leaves.
     """
-    host, target = resource.namespace.host, resource.target
-    send = partial(
-        provider.origin.request, request.method, host, target, fields, request.body, on_interim
-    )
-    if request.method in SAFE_METHODS:
-        return await send()
+    provider = route.site.provider
+    if question.method in SAFE_METHODS:
+        return await provider.origin.request(question)
 
     async def ask() -> OriginResponse | OriginError:
         try:
-            response = await send()
+            response = await provider.origin.request(question)
         except OriginError as error:
             if error.was_sent:
-                await _forget(provider, resource, {})
+                await _forget(route, {})
             return error.again()
         try:
             if response.status < 400:
-                await _forget(provider, resource, response.headers)
+                await _forget(route, response.headers)
         except BaseException:
             response.close()
             raise
@@ -63,7 +49,7 @@ async def ask_origin(
     try:
         outcome = await asyncio.shield(asking)
     except asyncio.CancelledError:
-        if request.body and not request.body.complete:
+        if question.body and not question.body.complete:
             asking.cancel()
         asking.add_done_callback(_close_unread)
         raise
@@ -79,7 +65,8 @@ def _close_unread(asking: asyncio.Task[OriginResponse | OriginError]) -> None:
         outcome.close()
 
 
-async def _forget(provider: Provider, resource: Resource, response: Headers) -> None:
+async def _forget(route: Route, response: Headers) -> None:
+    provider, resource = route.site.provider, route.resource
     host, targets = resource.namespace.host, {resource.target}
     for name in (b"location", b"content-location"):
         if reference := response.get(name):

@@ -1,7 +1,8 @@
 """A provider as the proxy knows it: its cache, its fetches, its limits and its hosts' sites."""
 
 from collections.abc import Callable, Sequence
-from typing import Protocol
+from itertools import product
+from typing import NamedTuple, Protocol
 
 from opencache.cache.bans import Bans
 from opencache.cache.cache import Cache
@@ -9,10 +10,10 @@ from opencache.cache.keys import Keys, Namespace, Resource
 from opencache.clock import Clock
 from opencache.config.provider import ProviderSettings
 from opencache.config.settings import Settings
-from opencache.edge.refusal import Refusal
 from opencache.fill.fetches import Fetches
 from opencache.origin.client import Origin
-from opencache.rules.targets import drop_parameters, has_dot_segments
+from opencache.proxy.policies import Policies, Screened
+from opencache.rules.policy import Policy
 from opencache.store.memory import Store
 from opencache.store.partition import Partition
 from opencache.tasks import Tasks
@@ -69,44 +70,47 @@ class Provider:
         self.cache.configure(node)
         self.limits.fill_memory.fix(own.fill_memory)
         self.verifier = verifier
-        names = [name.encode() for name in own.ignore_query]
-        self._ignored = frozenset(names)
-        self._ignored_prefixes = tuple(name[:-1] for name in names if name.endswith(b"*"))
-        self.screens_targets = bool(verifier or names or self.origin.prefix)
+        self.policies = Policies(own)
+        self.has_prefix = any(server.prefix for server in self.origin.servers)
+        self.screens_requests = bool(verifier) or self.has_prefix or not self.policies.are_idle
 
-    def screen(self, unsigned: bytes) -> bytes:
-        """The target that the key and the origin get. Raises Refusal."""
-        if self.origin.prefix and has_dot_segments(unsigned):
-            raise Refusal(400, "the path has dot segments")
-        return self._without_ignored(unsigned)
-
-    def as_keyed(self, target: bytes) -> bytes:
+    def screen_own(self, target: bytes) -> Screened:
         """For a URL that the provider itself names, signed or not."""
-        unsigned = self.verifier.without_token(target) if self.verifier else target
-        return self._without_ignored(unsigned)
+        return self.policies.screen(
+            self.verifier.without_token(target) if self.verifier else target
+        )
 
     def every_resource(self, host: str, target: bytes) -> list[Resource]:
         """Wherever a URL may be stored: under either scheme, and under earlier settings."""
+        keys, hosts = self.cache.keys, self.settings.hosts
         return [
-            Namespace(self.cache.keys, scheme, host, with_cookies=with_cookies).resource(spelling)
-            for spelling in {target, self.as_keyed(target)}
-            for scheme in ("http", "https")
-            for with_cookies in (False, True)
+            Namespace(keys, scheme, host, with_cookies=cookies, shared_by=shared).resource(spelling)
+            for spelling in {target, *self.screen_own(target)[1:]}
+            for scheme, cookies, shared in product(("http", "https"), (False, True), ((), hosts))
         ]
-
-    def _without_ignored(self, target: bytes) -> bytes:
-        if not self._ignored:
-            return target
-        return drop_parameters(target, self._ignored, self._ignored_prefixes)
 
 
 class Site(Namespace):
     """One scheme and host of a provider, under the settings that its keys are made with."""
 
-    __slots__ = ("provider", "settings")
+    __slots__ = ("policies", "provider")
 
     def __init__(self, provider: Provider, scheme: str, host: str) -> None:
-        self.provider = provider
-        self.settings = provider.settings
-        with_cookies = provider.settings.set_cookie == "store"
-        super().__init__(provider.cache.keys, scheme, host, with_cookies=with_cookies)
+        self.provider, self.policies, settings = provider, provider.policies, provider.settings
+        super().__init__(
+            provider.cache.keys,
+            scheme,
+            host,
+            with_cookies=settings.set_cookie == "store",
+            shared_by=settings.hosts if settings.share_hosts else (),
+        )
+
+
+class Route(NamedTuple):
+    """What one request is for, and under which rules."""
+
+    site: Site
+    resource: Resource
+    policy: Policy
+    # As the origin gets it.
+    target: bytes

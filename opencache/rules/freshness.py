@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from opencache.rules.directives import Directives
 from opencache.rules.fields import Headers, parse_date, parse_seconds
+from opencache.rules.policy import Policy
 
 CACHEABLE_BY_DEFAULT = frozenset({200, 203, 204, 206, 300, 301, 308, 404, 405, 410, 414, 501})
 # A `Date` no further behind than this is put down to the origin's clock, and not to age.
@@ -12,7 +13,7 @@ HEURISTIC_FRACTION = 0.1
 MAX_HEURISTIC_LIFETIME = 86_400
 
 _FORBID_STALE = frozenset({b"must-revalidate", b"proxy-revalidate", b"s-maxage", b"no-cache"})
-_ALLOW_AUTHORIZED = frozenset({b"public", b"must-revalidate", b"s-maxage"})  # §3.5
+ALLOW_AUTHORIZED = frozenset({b"public", b"must-revalidate", b"s-maxage"})  # §3.5
 
 
 class Freshness(NamedTuple):
@@ -25,6 +26,12 @@ class Freshness(NamedTuple):
 
     def age(self, now: float) -> float:
         return max(0.0, now - self.born)
+
+    def under(self, policy: Policy) -> "Freshness":
+        """With the rule `stale_if_error`, which is not stored, since a reload may take it away."""
+        if policy.stale_if_error is None or self.if_error is not None:
+            return self
+        return self._replace(if_error=policy.stale_if_error)
 
     def invalidated(self) -> "Freshness":
         return self._replace(lifetime=0, may_be_stale=False)
@@ -39,7 +46,7 @@ def assess(
     requested: float,
     received: float,
     calendar: float,
-    default_ttl: float | None,
+    policy: Policy,
 ) -> Freshness:
     """`requested` and `received` are by the steady clock. `calendar` is the date at `received`."""
     date = parse_date(response.get(b"date"))
@@ -53,18 +60,29 @@ def assess(
 
     lifetime = _stated_lifetime(directives, expires, date)
     stated = lifetime is not None
-    if lifetime is None:
+    # An event stream has no end, and is often personal without saying so.
+    if policy.force_ttl is not None and 200 <= status < 300 and not is_event_stream(response):
+        lifetime = policy.force_ttl and policy.force_ttl + initial_age  # it counts from now
+    elif b"no-cache" in directives:
+        lifetime = 0
+    elif lifetime is None:
         guessable = status in CACHEABLE_BY_DEFAULT or b"public" in directives
-        lifetime = _guessed_lifetime(response, date, default_ttl) if guessable else 0
+        lifetime = (
+            _guessed_lifetime(response, date, policy.lifetime_for(status)) if guessable else 0
+        )
     return Freshness(
         born=received - initial_age,
-        lifetime=0 if b"no-cache" in directives else lifetime,
+        lifetime=lifetime,
         # What was never fresh and says nothing of caching may well be personal.
         may_be_stale=_FORBID_STALE.isdisjoint(directives) and (stated or lifetime > 0),
         while_revalidating=parse_seconds(directives.get(b"stale-while-revalidate")) or 0,
         if_error=parse_seconds(directives.get(b"stale-if-error")),
-        for_authorized=not _ALLOW_AUTHORIZED.isdisjoint(directives),
+        for_authorized=not ALLOW_AUTHORIZED.isdisjoint(directives),
     )
+
+
+def is_event_stream(response: Headers) -> bool:
+    return response.get(b"content-type", b"")[:17].lower() == b"text/event-stream"
 
 
 def _stated_lifetime(directives: Directives, expires: bytes | None, date: int) -> float | None:
@@ -76,7 +94,7 @@ def _stated_lifetime(directives: Directives, expires: bytes | None, date: int) -
 
 
 def _guessed_lifetime(response: Headers, date: int, default_ttl: float | None) -> float:
-    if b"no-cache" in response.get(b"pragma", b"").lower():
+    if b"no-cache" in response.get(b"pragma", b"").lower() or is_event_stream(response):
         return 0
     if default_ttl is not None:
         return default_ttl

@@ -45,6 +45,12 @@ def literal_host(pattern: str) -> str | None:
     return match[2] if match and match[2] and not {"*", "?", "$"} & set(match[2]) else None
 
 
+def with_host(pattern: str, host: str) -> str | None:
+    """The pattern for the same paths on this host, if it has a part for the host."""
+    changed, count = re.subn(r"^([^/]*://)[^/]*(?=/|(?<!\*)$)", lambda m: m[1] + host, pattern)
+    return changed if count else None
+
+
 class UrlExpression:
     """A pattern as a test of a host and target, under either scheme."""
 

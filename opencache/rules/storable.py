@@ -27,6 +27,7 @@ class NotStored(StrEnum):
     NO_VALIDATOR = "no-validator"
     METHOD = "method"
     REQUEST = "request"
+    RULE = "rule"
     TOO_LARGE = "too-large"
     NO_ROOM = "no-room"
     FILL_MEMORY = "fill-memory"

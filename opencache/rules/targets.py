@@ -1,13 +1,16 @@
 """Request targets. They pass byte for byte, but for what these functions say."""
 
+import posixpath
 import re
-from urllib.parse import unquote_to_bytes, urljoin
+from collections.abc import Sequence
+from urllib.parse import unquote, unquote_to_bytes, urljoin
 
 from opencache.rules.hosts import normalise_host
 
 _ABSOLUTE = re.compile(rb"(https?)://([^/?#]*)([^#]*)(?:#.*)?", re.IGNORECASE | re.DOTALL)
 # Some servers take a backslash for a slash, or cut a segment at a semicolon or NUL.
 _DOT_SEGMENT = re.compile(rb"[/\\]\.\.?[ \t]*(?:[/\\;?#\0]|$)")
+_PORT = re.compile(rb":(\d{1,5})$")
 _MAX_DECODINGS = 3
 
 
@@ -31,17 +34,39 @@ def has_dot_segments(target: bytes) -> bool:
     return True
 
 
-def drop_parameters(target: bytes, names: frozenset[bytes], prefixes: tuple[bytes, ...]) -> bytes:
-    path, _, query = target.partition(b"?")
-    parameters = query.split(b"&")
-    kept = [
-        parameter
-        for parameter in parameters
-        if (name := parameter.partition(b"=")[0]) not in names and not name.startswith(prefixes)
-    ]
-    if len(kept) == len(parameters):
-        return target
-    return path + b"?" + b"&".join(kept) if kept else path
+def plain_path(target: bytes) -> str:
+    """The path as an origin is likely to read it, so that no spelling escapes a rule."""
+    path = unquote(target.partition(b"?")[0].decode("latin-1"))
+    if "//" not in path and "/." not in path:
+        return path
+    return posixpath.normpath("/" + path.lstrip("/")).rstrip("/") + "/" * path.endswith("/") or "/"
+
+
+def port_of(authority: bytes) -> int | None:
+    return int(found[1]) if (found := _PORT.search(authority)) else None
+
+
+class Parameters:
+    """Some of a query's, by name. A final `*` is a wildcard."""
+
+    def __init__(self, names: Sequence[str]) -> None:
+        self._names = frozenset(name.encode() for name in names)
+        self._prefixes = tuple(name[:-1] for name in self._names if name.endswith(b"*"))
+
+    def drop_from(self, target: bytes) -> bytes:
+        path, mark, query = target.partition(b"?")
+        if not mark:
+            return target
+        parameters = query.split(b"&")
+        kept = [
+            parameter
+            for parameter in parameters
+            if (name := parameter.partition(b"=")[0]) not in self._names
+            and not name.startswith(self._prefixes)
+        ]
+        if len(kept) == len(parameters):
+            return target
+        return path + b"?" + b"&".join(kept) if kept else path
 
 
 def same_host_target(host: str, target: bytes, reference: bytes) -> bytes | None:

@@ -5,6 +5,9 @@ import re
 
 from opencache.rules.fields import TOKEN, Fields, Headers, members, remembered, spelled_plainly
 
+# Among a request's headers, under a name that no client can send: `Policy.mark`, if it has one.
+MARK = b":rules"
+
 # The node rewrites these for each client, so the request does not show their values.
 _UNMATCHABLE = frozenset({b"forwarded", b"x-forwarded-for", b"x-real-ip"})
 _SHARED_CODINGS = (b"gzip", b"br")
@@ -31,8 +34,9 @@ def is_matchable(response: Headers) -> bool:
 
 def selector(names: tuple[bytes, ...], request: Headers) -> bytes:
     """Equal for two requests exactly when the origin cannot tell them apart by these fields."""
+    mark = request.get(MARK, b"")
     if not names:
-        return b""
+        return mark
     lines = [
         b"%b:%b" % (name, _normalise(name, request[name])) if name in request else name
         for name in names
@@ -41,7 +45,7 @@ def selector(names: tuple[bytes, ...], request: Headers) -> bytes:
     spellings = [name for name in request if spelled_plainly(name) in plain_names]
     if not set(names).issuperset(spellings):
         lines += [b"%b=%b" % (name, request[name]) for name in spellings]
-    return hashlib.blake2b(b"\n".join(lines), digest_size=16).digest()
+    return mark + hashlib.blake2b(b"\n".join(lines), digest_size=16).digest()
 
 
 def as_selected(request: Headers) -> Fields:

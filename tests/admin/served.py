@@ -8,7 +8,13 @@ from aiohttp import web
 
 from opencache.admin.app import Admin
 from opencache.admin.runner import DiscreetRunner
-from opencache.admin.status import NodeStatus, ProviderStatus, ReloadStatus
+from opencache.admin.status import (
+    LimitStatus,
+    NodeStatus,
+    OriginHealth,
+    ProviderStatus,
+    ReloadStatus,
+)
 from opencache.clock import Clock
 from opencache.origin.stats import OriginStats
 
@@ -18,7 +24,14 @@ NOW = 1_800_000_000.0
 def provider(name, **figures):
     counters = "min_slots used_bytes entries hits misses refusals hit_bytes miss_bytes evictions"
     unset = dict.fromkeys(["max_slots", "slot_worth_requests", "slot_worth_bytes"])
-    defaults = {"slots": 50, "origin": OriginStats(), **dict.fromkeys(counters.split(), 0), **unset}
+    defaults = {
+        "slots": 50,
+        "origin": OriginStats(),
+        "limits": {"transfers": LimitStatus(0, 0)},
+        "origins": [OriginHealth(True, 0)],
+        **dict.fromkeys(counters.split(), 0),
+        **unset,
+    }
     return ProviderStatus(name=name, **defaults | figures)
 
 

@@ -6,7 +6,7 @@ import aiohttp
 import pytest
 import yaml
 
-from opencache.admin.status import ReloadStatus
+from opencache.admin.status import OriginHealth, ReloadStatus
 from opencache.lab.processes import running_node, running_origin
 from tests.admin.served import provider
 from tests.support.programs import require
@@ -118,3 +118,11 @@ async def test_a_browser_logs_in_and_finds_one_provider_of_a_thousand(page, serv
     await page.until(f"{ROWS} == 1")
     assert await page.read(text_of("#providers th")) == "p123"
     assert page.console() == []
+
+
+async def test_it_shows_which_origin_is_down(page, served):
+    origins = [OriginHealth(True, 0), OriginHealth(False, 3)]
+    served.change(providers=[provider("films", origins=origins)])
+    await page.open(served.url)
+    await page.until(f"{ROWS} == 1")
+    assert "origin 2 of 2 down" in await page.read(text_of("#providers"))

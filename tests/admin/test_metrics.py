@@ -58,7 +58,7 @@ def test_values_come_from_the_status(scrape):
 
 def test_no_label_could_come_from_a_request(scrape):
     labels = {label for sample in samples_of(scrape) for label in sample.labels}
-    assert labels == {"provider", "result", "le", "use", "version"}
+    assert labels == {"provider", "result", "le", "use", "version", "origin", "limit"}
 
 
 def test_promtool_accepts_the_metrics(scrape):

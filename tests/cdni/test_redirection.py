@@ -81,7 +81,7 @@ async def test_the_advertisement_and_the_providers_own_totals(node, origin):
     assert listed[0]["footprints"] == [{"footprint-type": "asn", "footprint-value": ["as64500"]}]
     assert values["FCI.DeliveryProtocol"] == {"delivery-protocols": ["http/1.1", "https/1.1"]}
     assert values["FCI.RedirectionMode"] == {"redirection-modes": ["DNS-I", "HTTP-I"]}
-    assert values["FCI.CapacityLimits"]["limits"][0]["maximum-hard"] == 512 * 2**20
+    assert values["FCI.CapacityLimits"]["limits"][0]["maximum-hard"] == 1024 * 2**20
     target = {"host": "edge.example", "scheme": "https", "path-prefix": "/oc/"}
     assert values["FCI.RedirectTarget"] == {
         "redirecting-hosts": ["films.example"],
@@ -91,3 +91,32 @@ async def test_the_advertisement_and_the_providers_own_totals(node, origin):
     await node.get(), await node.get(), await node.get(host="news.example")
     totals = (await node.api("/api/totals")).json()
     assert [totals[key] for key in ("name", "slots", "hits", "misses")] == ["films", 512, 1, 1]
+
+
+async def advertised(node):
+    listed = (await node.api("/OC/FCI/advertisement")).json()["capabilities"]
+    return {each["capability-type"]: each for each in listed}
+
+
+async def test_footprints_of_both_address_families_are_a_union(start):
+    written = [("ipv4cidr", "192.0.2.0/24"), ("countrycode", "fr"), ("ipv6cidr", "2001:db8::/32")]
+    footprints = [{"type": kind, "values": value} for kind, value in written]
+    four, country, six = ({"footprint-type": k, "footprint-value": [v]} for k, v in written)
+    told = await advertised(await start(control={"footprints": footprints}))
+    union = {"footprint-type": "footprintunion", "footprint-value": [four, six]}
+    assert told["FCI.DeliveryProtocol"]["footprints"] == [union, country]
+
+
+async def test_a_node_behind_an_http_proxy_advertises_https(start):
+    told = await advertised(await start(trusted_proxies="192.0.2.1"))
+    assert "https/1.1" in told["FCI.DeliveryProtocol"]["capability-value"]["delivery-protocols"]
+
+
+@pytest.mark.parametrize(
+    ("films", "lend", "slots"), [({}, True, 100), ({}, False, 1), ({"max_slots": 40}, True, 40)]
+)
+async def test_the_hard_limit_is_what_a_provider_could_have(start, films, lend, slots):
+    providers = {"films": films, "news": {"min_slots": 99}}
+    told = await advertised(await start(providers=providers, storage={"slots": 100, "lend": lend}))
+    [limit] = told["FCI.CapacityLimits"]["capability-value"]["limits"]
+    assert limit["maximum-hard"] == slots * 2**20

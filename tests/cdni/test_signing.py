@@ -8,6 +8,7 @@ import json
 import pytest
 from joserfc import jws
 from joserfc.jwk import ECKey, OctKey, RSAKey
+from joserfc.registry import HeaderParameter
 
 KEY, STRANGER = ECKey.generate_key("P-256"), ECKey.generate_key("P-256")
 SHARED = OctKey.generate_key(256, {"kid": "one"})
@@ -23,10 +24,12 @@ def hashed(url):
     return "hash:sha-256;" + encoded(hashlib.sha256(url.encode()).digest())
 
 
-def token(url="http://films.example/v/a.ts", key=KEY, alg="ES256", **claims):
+def token(url="http://films.example/v/a.ts", key=KEY, alg="ES256", header=(), **claims):
     claims = {"iss": "films", "exp": NOW + 60, "cdniuc": hashed(url)} | claims
     payload = json.dumps({name: value for name, value in claims.items() if value is not None})
-    return "URISigningPackage=" + jws.serialize_compact({"alg": alg}, payload, key)
+    header = {"alg": alg, **dict(header)}
+    registry = jws.JWSRegistry({"x": HeaderParameter("x", "str")}, [alg], strict_check_header=False)
+    return "URISigningPackage=" + jws.serialize_compact(header, payload, key, registry=registry)
 
 
 def forged(alg, secret):
@@ -39,7 +42,7 @@ def forged(alg, secret):
 async def node(start, origin, tmp_path):
     (tmp_path / "ec.pem").write_bytes(KEY.as_pem(private=False))
     (tmp_path / "rsa.pem").write_bytes(RSA.as_pem(private=False))
-    (tmp_path / "set.json").write_text(json.dumps({"keys": [SHARED.as_dict()]}))
+    (tmp_path / "set.json").write_text(json.dumps({"keys": [{"kty": "future"}, SHARED.as_dict()]}))
     issuers = {"films": "ec.pem", "partner": "set.json", "old": "rsa.pem"}
     origin.answer = lambda asked: asked.respond(asked.target, {"Cache-Control": "max-age=999"})
     return await start(
@@ -76,6 +79,10 @@ ACCEPTED = {
     "shared key": (f"/v/a.ts?{token(key=SHARED, alg='HS256', iss='partner')}", "/v/a.ts"),
     "rsa": (f"/v/a.ts?{token(key=RSA, alg='RS256', iss='old')}", "/v/a.ts"),
     "no issuer": (f"/v/a.ts?{token(iss=None)}", "/v/a.ts"),
+    "an extra header": (f"/v/a.ts?{token(header={'x': 'y'})}", "/v/a.ts"),
+    "a long header": (f"/v/a.ts?{token(header={'x': 'y' * 2000})}", "/v/a.ts"),
+    "a private claim": (f"/v/a.ts?{token(plan='gold', sub='someone')}", "/v/a.ts"),
+    "no renewal": (f"/v/a.ts?{token(cdnistt=0, cdnicrit='exp')}", "/v/a.ts"),
     "all claims": (f"/v/a.ts?{token(aud=['edge'], nbf=NOW, iat=NOW, cdniv=1)}", "/v/a.ts"),
 }
 ANYTHING_IN_V = token(cdniuc="regex:http://films.example/v/.*")
@@ -92,6 +99,8 @@ REFUSED = {
     "another issuer's key": f"/v/a.ts?{token(iss='partner')}",
     "no algorithm": f"/v/a.ts?{forged('none', None)}",
     "public key as a secret": f"/v/a.ts?{forged('HS256', KEY.as_pem(private=False))}",
+    "a critical header": f"/v/a.ts?{token(header={'x': 'y', 'crit': ['x']})}",
+    "a critical claim": f"/v/a.ts?{token(plan='gold', cdnicrit='exp,plan')}",
     "garbage": "/v/a.ts?URISigningPackage=e30.W10.e30",
     "empty": "/v/a.ts?URISigningPackage=",
     **{

@@ -5,6 +5,7 @@ import json
 import pytest
 
 from opencache.cache.bans import MAX_BANS
+from opencache.cdni import triggers
 from tests.support.clock import until
 from tests.support.node import TRIGGERS, certificate_for, url
 from tests.support.origin import FRESH, File, content
@@ -268,3 +269,24 @@ async def test_one_provider_tries_every_route_against_another(node, origin):
     assert not any(word in seen for word in (theirs, "films", "secret"))
     assert ((await node.get()).outcome, len(origin.requests)) == ("hit", 2)
     assert (await node.api(theirs)).json()["status"] == "active"
+
+
+async def test_a_status_outlasts_a_thousand_later_triggers(node, origin):
+    path = await node.submit("preposition", url())
+    asked = await origin.next()
+    for number in range(1001):
+        await node.submit("purge", url(f"/{number}"))
+    asked.respond()
+    assert (await node.outcome_of(path))["status"] == "complete"
+    assert len((await node.api()).json()["triggers"]) == 1002
+
+
+async def test_when_statuses_crowd_each_other_out_a_shorter_time_is_advertised(
+    node, clock, monkeypatch
+):
+    monkeypatch.setattr(triggers, "MAX_KEPT_BYTES", 3 * triggers.STATUS_OVERHEAD)
+    for _ in range(3):
+        await clock.advance(10)
+        await node.trigger("purge", url())
+    collection = (await node.api()).json()
+    assert (len(collection["triggers"]), collection["staleresourcetime"]) == (2, 20)

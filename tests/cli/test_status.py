@@ -6,7 +6,7 @@ import pytest
 from aiohttp import web
 from click.testing import CliRunner
 
-from opencache.admin.status import CertificateStatus, ReloadStatus
+from opencache.admin.status import CertificateStatus, OriginHealth, ReloadStatus
 from opencache.cli import main
 from tests.admin.served import NOW, listening, provider, serving_admin
 
@@ -81,3 +81,9 @@ async def test_a_bad_address_is_refused(node):
     result = await status("--node", node)
     assert result.exit_code == 2
     assert "is not an address" in result.stderr
+
+
+async def test_it_names_an_origin_that_is_down(served):
+    origins = [OriginHealth(False, 3), OriginHealth(True, 0)]
+    served.change(providers=[provider("films", origins=origins)])
+    assert "! Origin 1 of 2 of films is down." in (await status("--node", served.url)).stdout

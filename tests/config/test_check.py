@@ -42,6 +42,36 @@ def check(tmp_path, monkeypatch):
             "storage:\n  slot: 5\n" + FILMS,
             "c.yaml:2: storage.slot: unknown key; did you mean slots",
         ),
+        *[
+            (f"{FILMS}    {rule}\n", f"c.yaml:{5 + rule.count(chr(10))}: providers[0].{message}")
+            for rule, message in [
+                ("force_ttl: soon", "force_ttl: 'soon' is not a duration"),
+                ("vary: Origin, Accept", "vary[0]: 'Origin, Accept' is not one header name"),
+                ("vary: [X-Forwarded-For]", "vary[0]: X-Forwarded-For differs for each client"),
+                ("unkeyed_query: [a=1]", "unkeyed_query[0]: 'a=1' is not one parameter's name"),
+                ("ignore_query: t\n    unkeyed_query: [t]", "unkeyed_query[0]: t is in ignore_q"),
+                ("response_headers: {Set-Cookie: a}", "response_headers.Set-Cookie: is set by"),
+                ('response_headers: {A: "b\\r\\nC: d"}', "response_headers.A: holds a line break"),
+                (
+                    "follow_redirects: [https://a/]",
+                    "follow_redirects[0]: 'https://a/' is not a host",
+                ),
+                (
+                    "paths:\n    - {match: a.ts}",
+                    "paths[0].match: is matched against the whole path",
+                ),
+                (
+                    'paths:\n    - {match: "/a?b=*"}',
+                    "paths[0].match: is matched against the path w",
+                ),
+                ("paths:\n    - {match: /a, origin: b}", "paths[0].origin: unknown key"),
+                (
+                    'paths:\n    - {match: "*"}\n    - {match: /a}',
+                    "paths[1].match: is never reached",
+                ),
+            ]
+        ],
+        ("proxy_protocol: true\n" + FILMS, "c.yaml:1: proxy_protocol: needs trusted_proxies"),
         (FILMS + "    origin: http://b\n", "c.yaml:5: providers[0].origin: repeated key"),
         (
             FILMS + NEWS.replace("news.example", "FILMS.example."),

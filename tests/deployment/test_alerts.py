@@ -21,6 +21,8 @@ def series(*, ill):
         'process_max_fds{job="opencache"}': "1000x90",
         "opencache_origin_requests_total": "0+1000x90",
         "opencache_origin_errors_total": "0+100x90" if ill else "0+10x90",
+        "opencache_origin_up": "0x90" if ill else "1x90",
+        "opencache_origin_failures_total": "0+9x90",
         "opencache_certificate_expiry_timestamp_seconds": f"{86400 * (13 if ill else 15)}x90",
         "opencache_last_reload_successful": "0x90" if ill else "1x90",
         "opencache_restart_needed": "1x90" if ill else "0x90",

@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import re
 import resource
 import signal
 import socket
@@ -70,11 +71,20 @@ async def test_a_marker_in_requests_reaches_no_log_metric_reply_or_file(tmp_path
     settings = {
         "providers": {
             "films": {"hosts": ["films.example", "*.films.example"], **films},
+            "ruled": {
+                "origin": ["http://127.0.0.1:1", origin.url],
+                "follow_redirects": "127.0.0.2",
+                "unkeyed_query": MARK[:3] + "*",
+                "share_hosts": True,
+                "paths": [{"match": "*.ts", "force_ttl": "1s"}],
+            },
             "signed": {"signing": {"issuers": {"issuer": "issuer.jwk"}}},
         },
         "storage": {"path": "store"},
         "allocator": {"period": "50ms"},
         "redirection": {"host": "edge.example"},
+        "trusted_proxies": "127.0.0.7",
+        "proxy_protocol": True,
     }
     target, fields = f"/{MARK}?{MARK}={MARK}", {"Cookie": MARK, f"X-{MARK}": MARK}
     failures = [
@@ -104,6 +114,18 @@ async def test_a_marker_in_requests_reaches_no_log_metric_reply_or_file(tmp_path
         await caller.trigger("purge", patterns=[url(f"/{MARK}*")])
         await caller.api(body=f'{{"{MARK}": '.encode())
         await caller.api(f"{TRIGGERS}/{MARK}", token=MARK)
+        await caller.get(target, fields, host="ruled.example")
+        for place in (f"http://127.0.0.2:1{target}", target):
+            origin.always(b"", {"Location": place}, 302)
+            assert (await caller.get(f"/b{target}", fields, host="ruled.example")).status == 502
+        origin.answer = lambda asked: asked.head({"Upgrade": MARK, "Connection": "upgrade"}, 101)
+        await caller.get(target, fields | {"Connection": "upgrade", "Upgrade": "websocket"})
+        for source in ("192.0.2.77", MARK):
+            proxied = await caller.connect(source="127.0.0.7")
+            with suppress(Cut):
+                await (
+                    proxied.send(f"PROXY TCP4 {source} 192.0.2.1 1 2\r\n".encode()).ask().response()
+                )
         for number, origin.answer in enumerate(failures):
             with suppress(Cut):
                 assert (await caller.get(f"{target}{number}", fields)).status in (502, 504)
@@ -119,7 +141,7 @@ async def test_a_marker_in_requests_reaches_no_log_metric_reply_or_file(tmp_path
     logged = [line for line in child.output if json.loads(line)["event"] != "ready"]
     on_disk = [f"{path.name}{path.read_bytes()}" for path in tmp_path.glob("store/**/*.*")]
     assert MARK not in "".join([*logged, *replies, *on_disk]).lower()
-    assert "127.0.0.1" not in "".join([*logged, *replies])
+    assert not re.search(r"127\.0\.0\.|192\.0\.2\.", "".join([*logged, *replies]))
     assert "fault" not in events(child)
 
 

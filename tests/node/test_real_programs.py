@@ -1,74 +1,29 @@
 """nginx as the origin, and ffmpeg, curl, zsync and zckdl as the clients."""
 
-import asyncio
 import os
-import socket
-import subprocess
 from collections import namedtuple
 
 import pytest
 
-from tests.support.clock import until
 from tests.support.node import AUTHORITY, certificate_for
 from tests.support.origin import content
-from tests.support.programs import require
-
-NGINX = """
-daemon off; master_process off; pid nginx.pid; error_log error.log;
-events {{}}
-http {{
-    log_format brief $request_uri; access_log access.log brief;
-    client_body_temp_path t; proxy_temp_path t; fastcgi_temp_path t;
-    uwsgi_temp_path t; scgi_temp_path t;
-    server {{ listen 127.0.0.1:{port}; root .; expires 1h; }}
-}}
-"""
-
+from tests.support.programs import ffmpeg, nginx_serving, run
 
 Site = namedtuple("Site", "direct cached plain")
-
-
-async def run(program, *arguments, folder=None):
-    direct = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()}
-    process = await asyncio.create_subprocess_exec(
-        require(program), *map(str, arguments), stdout=subprocess.PIPE, env=direct, cwd=folder
-    )
-    printed, _ = await process.communicate()
-    assert process.returncode == 0
-    return printed.decode()
-
-
-def ffmpeg(*arguments):
-    return run("ffmpeg", "-nostdin", "-loglevel", "error", *arguments)
-
-
-def is_listening(port):
-    with socket.socket() as probe:
-        return probe.connect_ex(("127.0.0.1", port)) == 0
 
 
 @pytest.fixture
 async def site(start, tmp_path, clock):
     """The base URLs of nginx, and of a node in front of it."""
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        port = free.getsockname()[1]
-    (tmp_path / "nginx.conf").write_text(NGINX.format(port=port))
     AUTHORITY.cert_pem.write_to_path(tmp_path / "ca.pem")
-    command = [require("nginx"), "-p", tmp_path, "-c", "nginx.conf", "-e", "error.log"]
-    with subprocess.Popen(command) as nginx:
-        try:
-            await until(lambda: is_listening(port))
-            clock.now = (tmp_path / "nginx.conf").stat().st_mtime
-            direct, tls = f"http://127.0.0.1:{port}", certificate_for(tmp_path, "127.0.0.1")
-            node = await start(
-                provider={"hosts": "127.0.0.1", "origin": direct, "tls": tls},
-                storage={"slice_size": "16KiB"},
-            )
-            yield Site(
-                direct, *(f"{kind}://{node.addresses[kind][0]}" for kind in ("https", "http"))
-            )
-        finally:
-            nginx.terminate()
+    clock.now = (tmp_path / "ca.pem").stat().st_mtime
+    async with nginx_serving(tmp_path, more="expires 1h;") as (direct, _):
+        tls = certificate_for(tmp_path, "127.0.0.1")
+        node = await start(
+            provider={"hosts": "127.0.0.1", "origin": direct, "tls": tls},
+            storage={"slice_size": "16KiB"},
+        )
+        yield Site(direct, *(f"{kind}://{node.addresses[kind][0]}" for kind in ("https", "http")))
 
 
 async def film(*output):
@@ -129,3 +84,10 @@ async def test_zckdl_mends_a_file_by_hundreds_of_ranges(site, tmp_path):
     (folder := tmp_path / "download").mkdir()
     await run("zckdl", "-q", "-s", tmp_path / "old.zck", f"{site.plain}/new.zck", folder=folder)
     assert (folder / "new.zck").read_bytes() == (tmp_path / "new.zck").read_bytes()
+
+
+async def test_curl_follows_nginxs_redirect_of_a_folder_on_the_nodes_port(site, tmp_path):
+    (tmp_path / "folder").mkdir()
+    (tmp_path / "folder" / "index.html").write_text("index")
+    curl = ("curl", "-sSL", "-w", " %{url_effective}", "--cacert", tmp_path / "ca.pem")
+    assert await run(*curl, f"{site.cached}/folder") == f"index {site.cached}/folder/"

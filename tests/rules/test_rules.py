@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 
 from opencache.rules import directives, fields, freshness, ranges, storable, targets, validators
 from opencache.rules.hosts import normalise_host
+from opencache.rules.policy import Policy
 from opencache.rules.variants import as_selected, selector, vary_names
 
 NAMES = (
@@ -37,7 +38,7 @@ def test_arbitrary_header_values_never_raise(request, response, status):
         requested=1e9,
         received=1e9 + 1,
         calendar=1e9,
-        default_ttl=None,
+        policy=Policy(),
     )
     assert fresh.lifetime >= 0 and fresh.age(1e9 + 1) >= 0
     storable.why_not_storable(

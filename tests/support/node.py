@@ -68,10 +68,12 @@ class Caller:
         self.addresses = addresses
         self._clients = []
 
-    async def connect(self, kind="http", *, sni=None, tls=None):
+    async def connect(self, kind="http", *, sni=None, tls=None, source=None):
         address = self.addresses[kind][0]
         options = {"ssl": tls or trusting(), "server_hostname": sni} if sni is not None else {}
-        streams = await asyncio.open_connection(address.host, address.port, **options)
+        streams = await asyncio.open_connection(
+            address.host, address.port, local_addr=source and (source, 0), **options
+        )
         self._clients.append(client := Client(*streams))
         return client
 

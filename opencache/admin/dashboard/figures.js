@@ -115,12 +115,18 @@ function cells(status, provider, best) {
     cell([bitRate(8 * perSecond(status, recent.hit_bytes))], `${size(provider.hit_bytes)} total`),
     cell(
       [element("span", recent.origin_errors ? "bad" : "", count(recent.origin_errors))],
-      `${count(provider.origin_errors)} total`,
+      [`${count(provider.origin_errors)} total`, ...originHealth(provider)].join(" · "),
     ),
     saves === null
       ? cell([NONE], "not measured")
       : cell([bar(best ? saves / best : 0), amount(saves)], "an hour"),
   ];
+}
+
+function originHealth({ origins }) {
+  const down = origins.flatMap(({ up }, index) => (up ? [] : [index + 1]));
+  if (!down.length) return origins.length > 1 ? [`all ${origins.length} origins up`] : [];
+  return [origins.length > 1 ? `origin ${down.join(", ")} of ${origins.length} down` : "origin down"];
 }
 
 function slotsNote(status, { slots, min_slots: least, max_slots: most }) {

@@ -1,0 +1,72 @@
+"""The header by which a TCP balancer names its client: HAProxy's PROXY protocol, 1 and 2."""
+
+import ipaddress
+import socket
+
+from opencache.edge.sni import readable
+
+_SIGNATURE = b"\r\n\r\n\x00\r\nQUIT\n"
+_FIXED_SIZE = 16
+_SHORTEST_LINE, _LONGEST_LINE = len(b"PROXY UNKNOWN\r\n"), 107
+_LOCAL, _PROXY = 0x20, 0x21
+# By the byte for family and transport: the size of an address, for TCP over IPv4 and IPv6.
+_ADDRESS_SIZES = {0x11: 4, 0x21: 16}
+
+
+class BadHeader(ConnectionError):
+    pass
+
+
+async def read_client_address(client: socket.socket) -> str | None:
+    """None if the balancer speaks for itself. It consumes the header alone. Raises OSError."""
+    header = await _receive(client, _SHORTEST_LINE)
+    if header.startswith(_SIGNATURE):
+        header += await _receive(client, _FIXED_SIZE - _SHORTEST_LINE)
+        return _address_in_block(header, await _receive(client, int.from_bytes(header[14:])))
+    if not header.startswith(b"PROXY "):
+        raise BadHeader
+    while not header.endswith(b"\n") and len(header) < _LONGEST_LINE:
+        await readable(client)
+        line, end, _ = client.recv(_LONGEST_LINE - len(header), socket.MSG_PEEK).partition(b"\n")
+        header += await _receive(client, max(1, len(line + end)))
+    return _address_in_line(header)
+
+
+def _address_in_line(line: bytes) -> str | None:
+    match line.removesuffix(b"\r\n").split(b" ") if line.endswith(b"\r\n") else []:
+        case [_, b"UNKNOWN", *_]:
+            return None
+        case [_, b"TCP4" | b"TCP6", source, _, port, _] if port.isdigit() and b"%" not in source:
+            return _written(source.decode("latin-1"))
+    raise BadHeader
+
+
+def _address_in_block(fixed: bytes, rest: bytes) -> str | None:
+    command, size = fixed[12], _ADDRESS_SIZES.get(fixed[13])
+    if command == _LOCAL or (command == _PROXY and not size):
+        return None
+    if command != _PROXY or not size or len(rest) < 2 * size + 4:
+        raise BadHeader
+    return _written(rest[:size])
+
+
+def _written(source: str | bytes) -> str:
+    try:
+        address = ipaddress.ip_address(source)
+    except ValueError:
+        raise BadHeader from None
+    return str(getattr(address, "ipv4_mapped", None) or address)
+
+
+async def _receive(client: socket.socket, size: int) -> bytes:
+    received = bytearray()
+    while len(received) < size:
+        try:
+            piece = client.recv(size - len(received))
+        except BlockingIOError:
+            await readable(client)
+            continue
+        if not piece:
+            raise ConnectionError("the connection ended within its PROXY header")
+        received += piece
+    return bytes(received)
