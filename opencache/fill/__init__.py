@@ -8,11 +8,16 @@ window    the bytes that have arrived and that somebody still needs
 keeper    stores them as they arrive
 body      finds one client its next bytes: in a window, in the store, or by a new fetch
 
-Say that two clients ask for different ranges of one cold film. The first starts a fetch of its
-range, widened to whole slices. The second joins that fetch, since nothing is known of the film
-yet. The answer is `Shared`, and the keeper publishes the film's head. Each client's `Body` now
-looks for its own bytes. The second's are not in that window, so it leaves and starts a fetch of
-its own range, for the same version. When the first client leaves, its fetch has no reader, and is
-cut. The slices that it had completed stay, and the second client notices nothing. Had their ranges
-been close, both would read one window, and the fetch would last for as long as either did.
+Say that two clients ask for different ranges of one cold film.
+
+1. The first starts a fetch of its range, widened to whole slices. The second joins that fetch,
+   since nothing is known of the film yet.
+2. The answer is `Shared`, and the keeper publishes the film's head.
+3. Each client's `Body.prepare` looks for its own first byte. The second's is not in that window,
+   so it changes to a new fetch of its own range, for the same version.
+4. The first client goes away. Its fetch has no reader left, and is cut. The slices that it had
+   completed stay, and the second client notices nothing.
+
+If the ranges are close, or the origin ignores ranges and sends it all, both read one window, and
+the fetch lasts while either does. A part with no validator is `Private`: the second asks anew.
 """

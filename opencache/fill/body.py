@@ -79,7 +79,7 @@ class Body:
 
     def __exit__(self, error_type: object, *_: object) -> None:
         if self._reader:
-            self._reader.leave(satisfied=error_type is None)
+            self._reader.leave(is_done=error_type is None)
         self._slices.end_reading(self._variant)
 
     async def survey(self, spans: list[Span]) -> Source:
@@ -91,18 +91,22 @@ class Body:
         if reader and end <= reader.fetch.window.end and self._will_bring(reader.fetch, first):
             return Source.ORIGIN if reader.leads else Source.SHARED_FETCH
         for span in spans:
-            numbers = variant.slices(*span)
-            while (missing := await self._first_missing(numbers)) is not None:
-                fetch = self._fetch_bringing(max(missing * variant.slice_size, span[0]))
+            position = span[0]
+            while (position := await self._next_gap(position, span[1])) < span[1]:
+                fetch = self._fetch_bringing(position)
                 if fetch and (fetch.window.end >= end or variant.length is None):
-                    return Source.SHARED_FETCH
+                    return Source.SHARED_FETCH  # it brings all the rest
                 if not (fetch and variant.validator):
                     return Source.ORIGIN if variant.validator else Source.NOWHERE
-                worst, numbers = Source.SHARED_FETCH, range(missing + 1, numbers.stop)
+                worst = Source.SHARED_FETCH
+                position += variant.slice_size - position % variant.slice_size
         return worst
 
     async def prepare(self, spans: list[Span]) -> None:
-        """Meet a lost file or a new version now, while the response can still start afresh."""
+        """Get to the first byte, by changing to another fetch if ours will not bring it.
+
+        So a lost file or a new version is met now, while the response can still start afresh.
+        """
         variant, reader = self._variant, self._reader
         if variant.body is not None or not spans:
             return
@@ -123,14 +127,9 @@ class Body:
         """The next bytes, or none at the end of the object. Raises BytesGone or OriginError."""
         variant = self._variant
         for _ in range(MAX_TRIES):
-            if reader := self._reader:
-                window = reader.fetch.window
-                window.move(reader, position)
-                if self._will_bring(reader.fetch, position) and (
-                    view := await window.read(position)
-                ):
-                    self.source = Source.ORIGIN if reader.leads else Source.SHARED_FETCH
-                    return view[: end - position]
+            if (reader := self._reader) and (view := await self._read_window(reader, position)):
+                self.source = Source.ORIGIN if reader.leads else Source.SHARED_FETCH
+                return view[: end - position]
             self.source = Source.STORE
             if variant.body is not None or position == variant.length:
                 return memoryview(variant.body or b"")[position:end]
@@ -145,8 +144,25 @@ class Body:
         if not self._variant.validator:
             await self._fetches.cache.withdraw(self._resource, self._variant)
 
-    async def _first_missing(self, numbers: range) -> int | None:
-        return await self._slices.first_missing(self._resource.key, self._variant, numbers)
+    async def _read_window(self, reader: Reader, position: int) -> memoryview | None:
+        """None if these bytes must be found elsewhere."""
+        fetch = reader.fetch
+        fetch.window.move(reader, position)
+        try:
+            return await fetch.window.read(position) if self._will_bring(fetch, position) else None
+        except OriginError as error:
+            if not fetch.can_be_resumed_after(error):
+                raise
+            reader.leave()
+            self._reader = None
+            return None
+
+    async def _next_gap(self, position: int, end: int) -> int:
+        """The first of these bytes that is not stored, or else `end`."""
+        variant = self._variant
+        numbers = variant.slices(position, end) if position < end else range(0)
+        missing = await self._slices.first_missing(self._resource.key, variant, numbers)
+        return end if missing is None else max(position, missing * variant.slice_size)
 
     async def _read_slice(self, number: int) -> bytes | None:
         # Reading back what its own fetch has just stored is no sign of a slice's worth.
@@ -233,5 +249,5 @@ class Body:
 
     def _change_to(self, reader: Reader) -> None:
         if self._reader:
-            self._reader.leave(satisfied=True)
+            self._reader.leave(is_done=True)
         self._reader = reader

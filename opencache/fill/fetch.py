@@ -21,7 +21,8 @@ from opencache.tasks import Tasks
 
 
 class Fetch:
-    """When its last reader leaves it is cut, unless it is storing what a satisfied leader left.
+    """It runs for as long as it has a reader. With none it is cut, unless it is storing and its
+    leader did not abandon it: so the rest of a slice is kept after the range in it has been sent.
 
     It owns the origin's response, the keeper's reservation and a place in the table of fetches.
     `_end` gives them back, however the task ends.
@@ -44,7 +45,7 @@ class Fetch:
         self._answered = asyncio.Event()
         self._keeper = Keeper(cache, order, self.window)
         self._response: OriginResponse | None = None
-        self._finishes_alone = True
+        self._is_abandoned = False
         self._on_interim = on_interim
         self._on_end = on_end
         self._task: asyncio.Task[None] | None = tasks.start(self._run(origin), self._end)
@@ -55,6 +56,15 @@ class Fetch:
         if self._keeper.is_void or self._keeper.checked != self.cache.bans.latest:
             return False
         return self.answer is None or isinstance(self.answer, Shared)
+
+    def can_be_resumed_after(self, error: OriginError) -> bool:
+        """Whether a break in the body says nothing against the version, whose slices then stay.
+
+        An origin hangs up on a connection that a slow client keeps waiting.
+        """
+        is_excused = self.order.partial is not None or self.window.has_waited_for_readers
+        has_validator = isinstance(self.answer, Fetched) and bool(self.answer.variant.validator)
+        return is_excused and has_validator and not error.answered
 
     def void(self) -> None:
         """Its readers may finish, but nobody joins it, and nothing more is stored."""
@@ -71,19 +81,14 @@ class Fetch:
             if self._task:
                 await asyncio.wait([self._task])
         finally:
-            self._finishes_alone = False
+            self._is_abandoned = True
             self._stop_if_unwanted()
         return await self.answered()
 
-    def seat(self, reader: "Reader", position: int) -> None:
-        self.window.move(reader, position)
-        if reader.leads:
-            self._finishes_alone = False
-
-    def unseat(self, reader: "Reader", *, satisfied: bool) -> None:
+    def part_with(self, reader: "Reader", *, is_done: bool) -> None:
         self.window.leave(reader)
         if reader.leads:
-            self._on_interim, self._finishes_alone = None, satisfied
+            self._on_interim, self._is_abandoned = None, not is_done
         self._stop_if_unwanted()
 
     def _stop_if_unwanted(self) -> None:
@@ -96,7 +101,7 @@ class Fetch:
             return
         has_all_bytes = self.answer and self.window.arrived == self.window.end
         may_store_more = self._keeper.is_storing or not self.answer
-        if not (has_all_bytes or (self._finishes_alone and may_store_more)):
+        if not (has_all_bytes or (may_store_more and not self._is_abandoned)):
             self.void()
             self._task.cancel()
 
@@ -112,7 +117,7 @@ class Fetch:
                 await self._take_body(response, answer.variant)
         except OriginError as error:
             self.void()
-            if isinstance(self.answer, Fetched):
+            if isinstance(self.answer, Fetched) and not self.can_be_resumed_after(error):
                 await self.cache.withdraw(resource, self.answer.variant)
             self._fail(error.again())
 
@@ -177,7 +182,7 @@ class Reader:
         self.fetch = fetch
         self.leads = leads
         self._has_left = False
-        fetch.seat(self, position)
+        fetch.window.move(self, position)
         if stale := fetch.order.stale:
             fetch.cache.slices.begin_reading(stale)  # a 304 will call for them
 
@@ -187,10 +192,10 @@ class Reader:
     def __exit__(self, *_: object) -> None:
         self.leave()
 
-    def leave(self, *, satisfied: bool = False) -> None:
-        """A `satisfied` client has all that it wanted of this fetch."""
+    def leave(self, *, is_done: bool = False) -> None:
+        """`is_done` if the client needs no more of this fetch, and False if it has gone away."""
         if not self._has_left:
             self._has_left = True
-            self.fetch.unseat(self, satisfied=satisfied)
+            self.fetch.part_with(self, is_done=is_done)
             if stale := self.fetch.order.stale:
                 self.fetch.cache.slices.end_reading(stale)

@@ -20,6 +20,7 @@ class Window:
         self._first = self.start = self.arrived = self.end = 0
         # The next byte that each reader wants.
         self.readers: dict[object, int] = {}
+        self.has_waited_for_readers = False
         self._error: OriginError | None = None
         self._offsets: list[int] = []
         self._chunks: list[bytes] = []
@@ -73,6 +74,7 @@ class Window:
 
     async def wait_for_demand(self) -> None:
         while self.readers and self.arrived - max(self.readers.values()) >= READ_AHEAD:
+            self.has_waited_for_readers = True
             self._wanted.clear()
             await self._wanted.wait()
 

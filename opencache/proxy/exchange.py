@@ -199,6 +199,9 @@ class Exchange:
         if fetch.order.partial:
             return False
         if isinstance(fetch.answer, Shared):
+            first = (self._range and self._range[0]) or 0
+            if fetch.answer.is_live and first < fetch.window.start and fetch.answer.not_stored:
+                return False  # nothing has the bytes that it has passed
             return self._suits(fetch.answer.variant)
         theirs, ours = fetch.order.headers, self._request.headers
         return selector(self._vary, theirs) == selector(self._vary, ours)
@@ -265,7 +268,7 @@ class Exchange:
         return Step.GO_ON
 
     def _is_far_ahead_of(self, fetch: Fetch, answer: Shared) -> bool:
-        """Would our range have to wait for a download that the origin might let us skip?"""
+        """With no validator, `Body` cannot ask for our range, and would wait for this download."""
         variant = answer.variant
         if variant.validator or fetch.order.range or not variant.length or not fetch.window.end:
             return False

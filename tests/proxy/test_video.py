@@ -258,3 +258,42 @@ async def test_two_ranges_of_a_cold_film_and_the_first_client_leaves(node, origi
     File(FILM)(later)
     assert (await second.response()).body == FILM[8000:9000]
     assert (await node.get(headers=ranged("0-999"))).outcome == "hit"
+
+
+async def test_a_broken_fetch_of_missing_slices_is_resumed_and_loses_none(node, origin):
+    origin.answer = film = File(FILM)
+    await node.get(headers=ranged("0-4999"))
+    origin.answer = None
+    client = await node.ask(headers=ranged("7168-"))
+    extent = {"Content-Range": f"bytes 7168-10239/{len(FILM)}", "Content-Length": 3072}
+    (asked := await origin.next()).head(FRESH | {"ETag": film.etag} | extent, 206)
+    asked.send(FILM[7168:8500])
+    origin.answer = film
+    asked.close()
+    assert (await client.response()).body == FILM[7168:]
+    assert (await node.get(headers=ranged("0-4999"))).outcome == "hit"
+
+
+async def test_a_paused_viewer_goes_on_after_the_origin_has_hung_up(start, origin):
+    node = await start()
+    origin.answer = film = File(content(40 * 2**20))
+    viewer = await node.ask()
+    await viewer.head()
+    await until(lambda: node.fetches()[0].window.has_waited_for_readers)
+    origin.requests[0].reset()
+    assert (await viewer.rest()).body == film.body
+    assert (await node.get(headers=ranged("0-99"))).outcome == "hit"
+
+
+async def test_viewers_of_a_growing_segment_pass_over_a_fetch_that_began_further_in(node, origin):
+    def answer(asked):
+        start = int(asked.headers["range"][6:].partition("-")[0])
+        extent = {"Content-Range": f"bytes {start}-{LIVE}/*", "Transfer-Encoding": "chunked"}
+        asked.head(FRESH | extent, 206)
+        asked.chunk(FILM[start:])
+
+    origin.answer = answer
+    for first in (8000, 0, 0, 0):
+        await (viewer := await node.ask(headers=ranged(f"{first}-{LIVE}"))).head()
+        assert await viewer.read(len(FILM) - first) == FILM[first:]
+    assert len(origin.requests) == 2
