@@ -23,6 +23,7 @@ URL_SECONDS = 0.0001
 _VERDICTS = {"purge": Verdict.PURGED, "invalidate": Verdict.INVALIDATED}
 # The same words for another provider's host as for nobody's.
 _NOT_YOURS = "the host is not one of yours"
+_NOT_KEYED = "it names a parameter that is not in the key, so it would match nothing"
 _NOT_DURABLE = "the disk failed, so this might not outlast a restart; send it again"
 
 
@@ -77,6 +78,8 @@ class Action:
                 pattern = replace(pattern, text=text)
             if (host := literal_host(pattern.text)) and not self._owns(host.lower()):
                 self._trigger.note_error("eperm", _NOT_YOURS, "content.patterns", written)
+            elif self._names_a_dropped_parameter(pattern.text):
+                self._trigger.note_error("ereject", _NOT_KEYED, "content.patterns", written)
             else:
                 self._provider.cache.bans.add(pattern, _VERDICTS[self._type])
                 banned.append(written)
@@ -126,6 +129,11 @@ class Action:
         is_redirected = redirection and url.host == redirection.host
         parts = redirection and is_redirected and split_redirected(redirection, url.target)
         return replace(url, host=parts[0], target=parts[1]) if parts else url
+
+    def _names_a_dropped_parameter(self, pattern: str) -> bool:
+        url, mark, query = pattern.partition("$?")
+        target = f"/{url.partition('://')[2].partition('/')[2]}?{query}".encode()
+        return bool(mark) and self._provider.policies.screen(target).for_key != target
 
     def _owns(self, host: str) -> bool:
         return self._proxy.router.owner_of(host) is self._provider

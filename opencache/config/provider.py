@@ -139,6 +139,8 @@ class ProviderSettings(Rules):
         for place, url in enumerate(self.origin):
             if url in self.origin[:place]:
                 raise BadValue(("origin", place), "is listed twice")
+        if not {"true", "false", "yes", "no", "on", "off"}.isdisjoint(self.follow_redirects):
+            raise BadValue(("follow_redirects",), "should list hosts, such as [storage.example]")
         globs = [entry.match for entry in self.paths]
         for place, glob in enumerate(globs):
             if any(each == glob or each in ("*", "/*") for each in globs[:place]):

@@ -4,6 +4,7 @@ import re
 from collections.abc import Container
 from functools import partial
 from typing import Annotated, Self
+from urllib.parse import unquote
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
@@ -55,7 +56,9 @@ def _glob(written: str) -> str:
         raise ValueError("is matched against the whole path, so it should start with / or *")
     if re.search(r"\?.*=|\?\*$", written):
         raise ValueError("is matched against the path without its query")
-    return written
+    if re.search(r"\{.*,.*\}", written):
+        raise ValueError("has no {a,b}: write an entry for each")
+    return unquote(written)
 
 
 Names = Annotated[tuple[str, ...], BeforeValidator(listed), one_or_many("string")]

@@ -120,6 +120,9 @@ def _assess(
         calendar=timing.calendar,
         policy=policy,
     )
+    followed = timing.followed
+    if followed and followed.lifetime < freshness.lifetime and policy.force_ttl is None:
+        freshness = freshness._replace(lifetime=followed.lifetime, may_be_stale=False)
     objection = why_not_storable(
         request,
         status,

@@ -63,10 +63,9 @@ class Judge:
                 objection = None  # a part need not repeat the date that a lifetime was guessed from
         elif is_growing or (order.range and status != 206):
             variant.validator = b""  # a missing part of this version could not be asked for
-        if order.policy.unkeyed and status >= 300:
-            objection = (
-                objection or NotStored.RULE
-            )  # it may be about this client's token, or hold it
+        is_turned_away = status >= 300 or (response.followed and response.followed.is_on_origin)
+        if order.policy.unkeyed and is_turned_away:
+            objection = objection or NotStored.RULE  # it may be about this client's own token
         if order.stale and status >= 500:
             objection = objection or NotStored.STATUS  # the stale one may yet stand in
 

@@ -2,6 +2,7 @@
 
 import asyncio
 import ssl
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -51,7 +52,8 @@ class _Reply(NamedTuple):
 class Origin:
     """It lasts over reloads, each of which calls `configure`."""
 
-    def __init__(self, limits: Limits, clock: Clock) -> None:
+    def __init__(self, limits: Limits, clock: Clock, is_bypassed: Callable[[bytes], bool]) -> None:
+        self._is_bypassed = is_bypassed
         self.stats = OriginStats()
         self.servers: list[Server] = []
         self._limits = limits
@@ -76,7 +78,11 @@ class Origin:
             if old := before.get(server.url):
                 server.is_up, server.failures = old.is_up, old.failures
         follows = bool(settings.follow_redirects)
-        self._redirects = Redirects(settings, trust.redirects, stats, clock) if follows else None
+        self._redirects = (
+            Redirects(settings, trust.redirects, stats, clock, self._is_bypassed)
+            if follows
+            else None
+        )
         self._is_open = True
         self._limits.origin_connections.fix(settings.origin_connections)
         self._limits.origin_queue.fix(settings.origin_queue)
@@ -92,11 +98,13 @@ class Origin:
 
     async def request(self, question: Question) -> OriginResponse:
         """Raises OriginError."""
-        deadline = self._loop.time() + self._settings.read_timeout
+        patience, spares = self._settings.read_timeout, len(self.servers) - 1
+        deadline = self._loop.time() + patience
         if not self._queue.enter_at_once():
-            await self._queue.enter(deadline)
-            if len(self.servers) > 1:  # the wait in the queue is no origin's fault
-                deadline = self._loop.time() + self._settings.read_timeout
+            # Those ahead may spend as long on each origin, and the wait is no origin's fault.
+            await self._queue.enter(deadline + spares * patience)
+            if spares:
+                deadline = self._loop.time() + patience
         ticket, clock = Ticket(self._queue), self._clock
         try:
             if not question.is_repeatable or question.wants_websocket:
@@ -122,7 +130,8 @@ class Origin:
     def report(self, failure: OriginError, server: Server | None = None) -> None:
         self.stats.errors += 1
         cause = f"{failure.cause}: {failure.detail}" if failure.detail else failure.cause
-        which = {"origin": self.servers.index(server) + 1} if server in self.servers[1:] else {}
+        is_one_of_several = len(self.servers) > 1 and server in self.servers
+        which = {"origin": self.servers.index(server) + 1} if server and is_one_of_several else {}
         kind, name = f"{which}{failure.cause}", self._settings.name
         self._log.warning("the origin failed", kind, provider=name, cause=cause, **which)
 

@@ -14,7 +14,7 @@ import asyncio
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from aiohttp import StreamReader
 from aiohttp.http import HttpProcessingError, HttpResponseParser, RawResponseMessage
@@ -49,6 +49,14 @@ _GUARDS = frozenset(
 )
 
 
+class Followed(NamedTuple):
+    """Of the redirects that led to a response."""
+
+    # The least that one of them stated.
+    lifetime: float
+    is_on_origin: bool
+
+
 @dataclass(slots=True)
 class Head:
     """The fields are those to pass on: none that belongs to the connection or frames the body."""
@@ -61,6 +69,7 @@ class Head:
     headers: Headers
     # The Content-Length.
     length: int | None
+    followed: Followed | None = None
 
     def set_fields(self, fields: Fields) -> None:
         self.fields, self.block, self.headers = fields, serialise(fields), index(fields)

@@ -1,6 +1,8 @@
 """Following an origin's redirects, to its own host and to those that its settings list."""
 
+import math
 import ssl
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 from urllib.parse import urljoin
@@ -11,13 +13,13 @@ from yarl import URL
 from opencache.clock import Clock
 from opencache.config.provider import ProviderSettings
 from opencache.origin.errors import OriginError
-from opencache.origin.framing import Head
+from opencache.origin.framing import Followed, Head
 from opencache.origin.pool import Pool
 from opencache.origin.question import Question
 from opencache.origin.servers import Server
 from opencache.origin.stats import OriginStats
-from opencache.rules.directives import parse_directives
-from opencache.rules.fields import Fields, index, serialise, without
+from opencache.rules.directives import Directives, parse_directives
+from opencache.rules.fields import Fields, index, parse_seconds, serialise, without
 from opencache.rules.freshness import ALLOW_AUTHORIZED
 from opencache.rules.hosts import find_owner, normalise_host
 from opencache.rules.targets import port_of, split_url
@@ -44,6 +46,7 @@ class Journey:
     own_target: bytes
     elsewhere: bytes | None = None
     hops: int = 0
+    lifetime: float = math.inf
     restrictions: Fields = field(default_factory=list)
 
 
@@ -54,7 +57,9 @@ class Redirects:
         trust: ssl.SSLContext | None,
         stats: OriginStats,
         clock: Clock,
+        is_bypassed: Callable[[bytes], bool],
     ) -> None:
+        self._is_bypassed = is_bypassed
         self._listed = dict.fromkeys(settings.follow_redirects, True)
         self._new_pool = partial(Pool, settings=settings, trust=trust, stats=stats, clock=clock)
         self._pools: LRUCache[URL, Pool] = LRUCache(MAX_OTHER_HOSTS)
@@ -75,6 +80,8 @@ class Redirects:
         if target := server.own_target_in(url, question):
             journey.own_target, journey.elsewhere = target, None
             hop = server.pool, server.head_for(question, target)
+            if self._is_bypassed(server.as_public(target, question)):
+                journey.restrictions.append((b"Cache-Control", b"private"))
         elif other := self._to_another_host(journey, url):
             journey.elsewhere, hop = url, other
         else:
@@ -84,7 +91,12 @@ class Redirects:
         if journey.hops == MAX_REDIRECTS:
             raise OriginError(502, "the origin redirected too many times", answered=True)
         journey.hops += 1
-        journey.restrictions += _restrictions(head, question)
+        headers = head.headers
+        told = parse_directives(
+            headers.get(b"cdn-cache-control") or headers.get(b"cache-control", b"")
+        )
+        journey.restrictions += _restrictions(head, told, question)
+        journey.lifetime = min(journey.lifetime, _lifetime(told))
         return hop
 
     def retire(self) -> None:
@@ -112,6 +124,8 @@ class Redirects:
 
 def restrict(head: Head, journey: Journey) -> None:
     """A public file behind a private redirect is private."""
+    if journey.hops:
+        head.followed = Followed(journey.lifetime, is_on_origin=not journey.elsewhere)
     if journey.restrictions:
         overruling = {b"cdn-cache-control"} & set(head.headers)
         if b"cache-control" not in index(journey.restrictions):
@@ -119,10 +133,15 @@ def restrict(head: Head, journey: Journey) -> None:
         head.set_fields(without(head.fields, overruling) + journey.restrictions)
 
 
-def _restrictions(redirect: Head, question: Question) -> Fields:
+def _lifetime(told: Directives) -> float:
+    stated = told.get(b"s-maxage", told.get(b"max-age"))
+    if b"no-cache" in told:
+        return 0
+    return math.inf if stated is None else parse_seconds(stated) or 0
+
+
+def _restrictions(redirect: Head, told: Directives, question: Question) -> Fields:
     fields = [each for each in redirect.fields if each[0].lower() in (b"vary", b"set-cookie")]
-    headers = redirect.headers
-    told = parse_directives(headers.get(b"cdn-cache-control") or headers.get(b"cache-control", b""))
     is_authorized = b"authorization" in index(question.fields) and ALLOW_AUTHORIZED.isdisjoint(told)
     if b"no-store" in told:
         fields.append((b"Cache-Control", b"no-store"))

@@ -28,6 +28,7 @@ class OriginResponse:
         self.block = head.block
         self.headers = head.headers
         self.length = head.length
+        self.followed = head.followed
         # Two readings of the steady clock, and the calendar's at the second.
         self.requested, self.received, self.calendar = times
         # Whether its reader may wait for a client. If not, the body is small, and must be taken.

@@ -50,7 +50,7 @@ class Provider:
         self.limits = partition.limits
         self.tasks = tasks
         self.turns = Turns(self.limits.slow_matches)
-        self.origin = Origin(self.limits, clock)
+        self.origin = Origin(self.limits, clock, self._is_bypassed)
         self.cache = Cache(
             store,
             partition,
@@ -73,6 +73,9 @@ class Provider:
         self.policies = Policies(own)
         self.has_prefix = any(server.prefix for server in self.origin.servers)
         self.screens_requests = bool(verifier) or self.has_prefix or not self.policies.are_idle
+
+    def _is_bypassed(self, target: bytes) -> bool:
+        return self.policies.screen(target).policy.bypass
 
     def screen_own(self, target: bytes) -> Screened:
         """For a URL that the provider itself names, signed or not."""

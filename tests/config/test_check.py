@@ -45,6 +45,8 @@ def check(tmp_path, monkeypatch):
         *[
             (f"{FILMS}    {rule}\n", f"c.yaml:{5 + rule.count(chr(10))}: providers[0].{message}")
             for rule, message in [
+                ("follow_redirects: true", "follow_redirects: should list hosts"),
+                ('paths:\n    - {match: "*.{ts,m4s}"}', "paths[0].match: has no {a,b}"),
                 ("force_ttl: soon", "force_ttl: 'soon' is not a duration"),
                 ("vary: Origin, Accept", "vary[0]: 'Origin, Accept' is not one header name"),
                 ("vary: [X-Forwarded-For]", "vary[0]: X-Forwarded-For differs for each client"),

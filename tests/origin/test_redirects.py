@@ -80,6 +80,8 @@ async def test_no_credential_goes_to_another_host(following, origin, storage):
     [
         ({}, {"Cache-Control": "private"}),
         ({}, {"Cache-Control": "no-store"}),
+        ({}, {"Cache-Control": "no-cache"}),
+        ({}, {"Cache-Control": "max-age=0"}),
         ({}, {"Set-Cookie": "id=1"}),
         ({"Cookie": "id=1"}, {"Vary": "Cookie"}),
         ({"Authorization": "Bearer a"}, {}),
@@ -142,3 +144,24 @@ async def test_from_https_only_verified_https_is_followed(
     origin.answer = redirect(storage.url + "/blob")
     assert (await node.get()).status == status
     await storage.stop()
+
+
+@pytest.mark.parametrize(
+    "rules", [{"paths": [{"match": "/api/*", "bypass": True}]}, {"unkeyed_query": "token"}], ids=str
+)
+async def test_a_redirect_on_the_origin_escapes_no_rule(start, origin, rules):
+    node = await start(provider={"follow_redirects": "127.0.0.2", "force_ttl": "1h", **rules})
+    origin.answer = lambda asked: (
+        asked.respond(asked.headers["cookie"])
+        if "api" in asked.target
+        else redirect("/api/me")(asked)
+    )
+    assert [(await node.get(headers={"Cookie": user})).body for user in "ab"] == [b"a", b"b"]
+
+
+async def test_a_redirects_lifetime_caps_the_files(following, origin, storage, clock):
+    origin.answer = redirect(storage.url + "/blob", {"Cache-Control": "max-age=5"})
+    await following.get()
+    assert (await following.get()).outcome == "hit"
+    await clock.advance(5)
+    assert (await following.get()).outcome == "fwd=stale; fwd-status=304; stored"

@@ -257,3 +257,18 @@ async def test_version_by_date_sees_through_each_servers_own_etag(start, origin,
     film[0], modified[0] = content(5000, seed=1), OLD.replace("2022", "2023")
     await clock.advance(61)
     assert (await node.get()).body == film[0]
+
+
+async def test_a_pattern_that_names_an_unkeyed_parameter_is_refused(start):
+    node = await start(provider={"unkeyed_query": "token"})
+    patterns = [
+        {"pattern": url(f"/a$?{name}=*"), "match-query-string": True} for name in ("token", "v")
+    ]
+    [error] = (await node.trigger("purge", patterns=patterns))["errors"]
+    assert (error["error"], error["content.patterns"]) == ("ereject", patterns[:1])
+
+
+async def test_a_glob_may_be_written_with_escapes(start, origin):
+    origin.always()
+    node = await start(provider={"paths": [{"match": "/my%20files/*", "bypass": True}]})
+    assert (await node.get("/my%20files/a")).outcome == "fwd=bypass; detail=rule"
