@@ -1,6 +1,7 @@
 """A node as a whole process: signals, the service manager, and the interpreter's own pauses."""
 
 import asyncio
+import ctypes
 import os
 import resource
 import signal
@@ -21,6 +22,8 @@ from opencache.tasks import Tasks
 
 # How long a worker thread may keep the interpreter from the event loop.
 SWITCH_SECONDS = 0.001
+# glibc's M_TRIM_THRESHOLD, M_MMAP_THRESHOLD and M_ARENA_MAX.
+_MALLOC_OPTIONS = {-1: 64 * 2**20, -3: 8 * 2**20, -8: 1}
 
 
 def serve(config: Path) -> None:
@@ -32,8 +35,16 @@ def serve(config: Path) -> None:
         _, hard_limit = resource.getrlimit(resource.RLIMIT_NOFILE)
         resource.setrlimit(resource.RLIMIT_NOFILE, (hard_limit, hard_limit))
     sys.setswitchinterval(SWITCH_SECONDS)
+    _keep_freed_memory()
     exempt_the_program()
     uvloop.run(_run(Node(config)))
+
+
+def _keep_freed_memory() -> None:
+    """Left alone, glibc gives each freed slice back to the kernel, and faults the next one in."""
+    if set_option := getattr(ctypes.CDLL(None), "mallopt", None):
+        for option, value in _MALLOC_OPTIONS.items():
+            set_option(option, value)
 
 
 async def _run(node: Node) -> None:

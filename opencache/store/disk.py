@@ -35,6 +35,8 @@ MAX_QUEUED_READS = 4096
 MAX_QUEUED_BYTES = 64 * 1024 * 1024
 # A small write counts as this much of the queue.
 LEAST_WRITE = 8192
+# A write this large starts at once, while its bytes are still in the processor's cache.
+LARGE_WRITE = 512 * 1024
 # Evictions that can wait do, while so many jobs are queued.
 BUSY_BACKLOG = 4096
 MAX_REMEMBERED_KEYS = 100_000
@@ -186,6 +188,8 @@ class DiskStore(Store):
             partial(self._written, partition, key, value, size),
             Space.TAKES,
         )
+        if size >= LARGE_WRITE:
+            self._writer.hurry()
         return True
 
     def remove(self, partition: Partition, key: bytes) -> None:

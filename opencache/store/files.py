@@ -19,6 +19,7 @@ SHARDS = "0123456789abcdef"
 TEMPORARY = ".tmp"
 # More than the largest slice or record, so that a stray file cannot exhaust memory.
 MAX_FILE_SIZE = 256 * 1024 * 1024
+SCRATCH_SIZE = 2 * 1024 * 1024
 
 _ENTRY_NAME = re.compile(r"[0-9a-f]{32}\.[0-9a-f]{16}(\.tmp)?")
 
@@ -42,6 +43,8 @@ class Files:
     def __init__(self, root: Path) -> None:
         self._root = str(root)
         self._unsynced: set[str] = set()
+        # The writer's. Sealing is cheaper into memory that is already warm.
+        self._scratch = memoryview(bytearray(SCRATCH_SIZE))
 
     def path_of(self, provider: str, key: bytes) -> str:
         name = key.hex()
@@ -61,11 +64,12 @@ class Files:
 
     def write(self, path: str, key: bytes, secret: bytes, content: bytes) -> None:
         """Not synced: a file torn by a power cut fails its tag, and is a miss."""
+        parts = seal(secret, key, content, self._scratch)
         try:
-            _write(path + TEMPORARY, seal(secret, key, content), sync=False)
+            _write(path + TEMPORARY, parts, sync=False)
         except FileNotFoundError:
             os.mkdir(os.path.dirname(path), 0o700)
-            _write(path + TEMPORARY, seal(secret, key, content), sync=False)
+            _write(path + TEMPORARY, parts, sync=False)
         os.rename(path + TEMPORARY, path)
 
     def delete(self, path: str) -> None:
@@ -109,14 +113,14 @@ class Files:
         return listing
 
 
-def write_durably(path: Path, *parts: bytes) -> None:
+def write_durably(path: Path, *parts: bytes | memoryview) -> None:
     """Replace a file, mode 0600, so that a crash leaves the old content or the new."""
     _write(f"{path}{TEMPORARY}", parts, sync=True)
     os.rename(f"{path}{TEMPORARY}", path)
     _sync_folder(str(path.parent))
 
 
-def _write(path: str, parts: tuple[bytes, ...], *, sync: bool) -> None:
+def _write(path: str, parts: tuple[bytes | memoryview, ...], *, sync: bool) -> None:
     descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600)
     try:
         written = os.writev(descriptor, parts)

@@ -7,7 +7,8 @@ from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 NONCE_SIZE = 12
-SEAL_OVERHEAD = NONCE_SIZE + 16
+TAG_SIZE = 16
+SEAL_OVERHEAD = NONCE_SIZE + TAG_SIZE
 
 
 def derive(secret: bytes, purpose: bytes, text: bytes = b"") -> bytes:
@@ -15,10 +16,14 @@ def derive(secret: bytes, purpose: bytes, text: bytes = b"") -> bytes:
     return hashlib.blake2b(text, digest_size=32, key=secret, person=purpose).digest()
 
 
-def seal(secret: bytes, name: bytes, content: bytes) -> tuple[bytes, bytes]:
-    """The two parts of a file. It opens under this `name` only."""
-    nonce = os.urandom(NONCE_SIZE)
-    return nonce, AESGCM(secret).encrypt(nonce, content, name)
+def seal(
+    secret: bytes, name: bytes, content: bytes, scratch: memoryview | None = None
+) -> tuple[bytes, memoryview]:
+    """The two parts of a file, perhaps in `scratch`. It opens under this `name` only."""
+    nonce, size = os.urandom(NONCE_SIZE), len(content) + TAG_SIZE
+    sealed = scratch[:size] if scratch and size <= len(scratch) else memoryview(bytearray(size))
+    AESGCM(secret).encrypt_into(nonce, content, name, sealed)
+    return nonce, sealed
 
 
 def unseal(secret: bytes, name: bytes, sealed: bytes | memoryview) -> bytes | None:

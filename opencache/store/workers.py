@@ -75,7 +75,7 @@ class Workers:
                 self._freeing += 1
         self._uncalled += 1
         if space is None or self._uncalled >= CALL_BATCH:
-            self._call()
+            self.hurry()
         elif not self._timer:
             self._timer = self._loop.call_later(CALL_SECONDS, self._call_late)
 
@@ -118,14 +118,15 @@ class Workers:
         for _ in range(self._threads):
             self._calls.put(False)
 
-    def _call(self) -> None:
+    def hurry(self) -> None:
+        """Start on the jobs that were waiting for more."""
         for _ in range(self._uncalled):
             self._calls.put(True)
         self._uncalled = 0
 
     def _call_late(self) -> None:
         self._timer = None
-        self._call()
+        self.hurry()
 
     def _work(self) -> None:
         while self._calls.get():
