@@ -1,7 +1,7 @@
 """Small reads and writes of all connections, held until the end of the loop's pass.
 
 A system call runs so much of the kernel that it leaves the processor's caches cold for Python.
-To receive all, then answer all, then send all is far faster than to take each request in turn.
+To receive all, then answer all, then send all is faster than to take each request in turn.
 """
 
 import asyncio

@@ -61,7 +61,7 @@ class Proxy:
             if provider.turns.is_up and not has_waited:
                 return self._serve_in_turn(site, request, responder, bases)
             screened = None
-            if provider.screens_requests:
+            if site.screens_requests:
                 screened = _screen(site, _verified(site, request, bases), request, responder)
             work = self._answer(site, screened, request, responder)
         except SlowCheck as check:

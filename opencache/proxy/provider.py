@@ -72,7 +72,6 @@ class Provider:
         self.verifier = verifier
         self.policies = Policies(own)
         self.has_prefix = any(server.prefix for server in self.origin.servers)
-        self.screens_requests = bool(verifier) or self.has_prefix or not self.policies.are_idle
 
     def _is_bypassed(self, target: bytes) -> bool:
         return self.policies.screen(target).policy.bypass
@@ -96,10 +95,12 @@ class Provider:
 class Site(Namespace):
     """One scheme and host of a provider, under the settings that its keys are made with."""
 
-    __slots__ = ("policies", "provider")
+    __slots__ = ("policies", "provider", "screens_requests")
 
     def __init__(self, provider: Provider, scheme: str, host: str) -> None:
         self.provider, self.policies, settings = provider, provider.policies, provider.settings
+        checks_targets = provider.verifier is not None or provider.has_prefix
+        self.screens_requests = checks_targets or not self.policies.are_idle
         super().__init__(
             provider.cache.keys,
             scheme,

@@ -77,7 +77,6 @@ async def simultaneous_misses(rig: Rig) -> None:
 
 async def churn(rig: Rig) -> None:
     """Every request is for a new object, on connections that are replaced every ten seconds."""
-    print(f"limit: {(1.25 * CHURN_CAPACITY + 100e6) / 1e6:.0f} MB")
     for size in (KIB, MIB):
         rig.make_objects(size)
     async with (
