@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from opencache.collector import exempt
+
 
 @dataclass(slots=True)
 class _Commons:
@@ -19,7 +21,8 @@ class Limit:
     def __init__(self, name: str) -> None:
         self.name = name
         self.own = self.used = self.refusals = 0
-        self._commons = _Commons()
+        self._commons = exempt(_Commons())
+        exempt(self)  # a thousand providers have nine thousand, and none is in a cycle
 
     @property
     def cause(self) -> str:
@@ -45,7 +48,7 @@ class Limit:
     def fix(self, size: int) -> None:
         """Make it the provider's alone, with nothing to borrow."""
         self.own = size
-        self._commons = _Commons(min(0, size - self.used))
+        self._commons = exempt(_Commons(min(0, size - self.used)))
 
 
 def divide(total: int, limits: Sequence[Limit]) -> None:

@@ -10,6 +10,7 @@ import threading
 import time
 import traceback
 from collections.abc import Callable
+from functools import cached_property
 from pathlib import PurePath
 
 import structlog
@@ -34,7 +35,11 @@ class SparingLog:
     """One line a minute of each kind, for what a client or an origin can provoke at will."""
 
     def __init__(self, timer: Callable[[], float] = time.monotonic) -> None:
-        self._recent: TTLCache[str, bool] = TTLCache(maxsize=256, ttl=60, timer=timer)
+        self._timer = timer
+
+    @cached_property
+    def _recent(self) -> TTLCache[str, bool]:
+        return TTLCache(maxsize=256, ttl=60, timer=self._timer)
 
     def warning(self, event: str, kind: str = "", **details: object) -> None:
         if event + kind not in self._recent:

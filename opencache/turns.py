@@ -8,6 +8,7 @@ import asyncio
 from collections import OrderedDict
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property
 from itertools import islice
 from time import perf_counter
 from typing import TypeVar
@@ -35,7 +36,10 @@ class Turns:
         self._is_watching = False
         self._slow_matches = slow_matches
         slow_matches.fix(MAX_SLOW_MATCHES)
-        self._thread = ThreadPoolExecutor(1, "slow-match")
+
+    @cached_property
+    def _thread(self) -> ThreadPoolExecutor:
+        return ThreadPoolExecutor(1, "slow-match")
 
     def charge(self, began: float, more: float = 0.0) -> None:
         """For the time since this reading of `perf_counter`, and `more` that will follow."""

@@ -245,6 +245,7 @@ class DiskStore(Store):
             await asyncio.sleep(0)
         self._file_count = sum(len(partition.order) for partition in partitions)
         self._measure_room()
+        await self._write_through(_MEASURING, lambda: None)  # nothing is stored until that is known
         self._removed_early = None
         self.budget.resize(())
 
