@@ -68,9 +68,12 @@ class Forwarder:
         return fields
 
 
-def is_rewritten_for_a_fill(request: Headers) -> bool:
+def rewritten_for_a_fill(request: Headers) -> list[bytes]:
+    """The names of the client's fields that the origin would not get as they are."""
     kept = {(name.lower(), value) for name, value in as_selected(request)}
-    return any(field[0] in _NOT_FOR_A_FILL and field not in kept for field in request.items())
+    return [
+        field[0] for field in request.items() if field[0] in _NOT_FOR_A_FILL and field not in kept
+    ]
 
 
 def _extend(earlier: bytes | None, ours: bytes) -> bytes:

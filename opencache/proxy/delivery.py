@@ -11,7 +11,7 @@ from opencache.edge.responder import Responder
 from opencache.fill.answers import Fetched, Shared
 from opencache.fill.body import Body, BytesGone, Source
 from opencache.fill.fetch import Reader
-from opencache.fill.forward import Forwarder, is_rewritten_for_a_fill
+from opencache.fill.forward import Forwarder, rewritten_for_a_fill
 from opencache.fill.heads import TRAILED, add_vary, trail_of
 from opencache.fill.order import Allowance, Order
 from opencache.fill.window import READ_AHEAD
@@ -24,7 +24,7 @@ from opencache.proxy.tally import Tally
 from opencache.rules.directives import request_directives
 from opencache.rules.fields import serialise, without
 from opencache.rules.ranges import LIVE_END, OPEN_END, Span, is_live
-from opencache.rules.signatures import signs_fields
+from opencache.rules.signatures import may_be_signed, signs_fields
 from opencache.rules.validators import PRECONDITIONS, meets_preconditions
 
 # A body of unstated length that has not reached a range's end by then is taken to be growing.
@@ -47,8 +47,8 @@ class Delivery:
         self.allowance = None if b"no-store" in self.asked else Allowance()
         self.ranges = requested_ranges(request, provider.max_ranges)
         # Whether the cache may put a question of its own to the origin, in this client's name.
-        self.may_fetch = not (
-            signs_fields(route.target, headers) and is_rewritten_for_a_fill(headers)
+        self.may_fetch = not signs_fields(route.target, headers) or not any(
+            may_be_signed(name, route.target, headers) for name in rewritten_for_a_fill(headers)
         )
         self.tally = Tally(provider.totals)
         self._route = route

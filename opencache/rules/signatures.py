@@ -14,3 +14,9 @@ def signs_fields(target: bytes, request: Headers) -> bool:
     if (credentials := request.get(b"authorization")) and not _PLAIN_CREDENTIALS.match(credentials):
         return True
     return b"signature-input" in request or bool(_SIGNED_IN_QUERY.search(target))
+
+
+def may_be_signed(name: bytes, target: bytes, request: Headers) -> bool:
+    """Azure's scheme covers ranges and conditions unasked. Any other field must be listed."""
+    listed = target + request.get(b"authorization", b"") + request.get(b"signature-input", b"")
+    return name == b"range" or name.startswith(b"if-") or name in listed.lower()

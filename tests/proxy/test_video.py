@@ -297,3 +297,14 @@ async def test_viewers_of_a_growing_segment_pass_over_a_fetch_that_began_further
         await (viewer := await node.ask(headers=ranged(f"{first}-{LIVE}"))).head()
         assert await viewer.read(len(FILM) - first) == FILM[first:]
     assert len(origin.requests) == 2
+
+
+@pytest.mark.parametrize(("signed", "sent"), [("host", "gzip"), ("accept-encoding", "gzip, zstd")])
+async def test_only_a_signature_that_lists_it_keeps_an_encoding_as_written(
+    node, origin, signed, sent
+):
+    origin.always()
+    await node.get(
+        headers={"Authorization": f"AWS4 SignedHeaders={signed}", "Accept-Encoding": "gzip, zstd"}
+    )
+    assert origin.requests[0].headers["accept-encoding"] == sent

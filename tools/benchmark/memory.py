@@ -87,10 +87,16 @@ async def churn(rig: Rig) -> None:
 
 
 async def _churn(rig: Rig, cache: Contender, size: int) -> None:
+    """The two nodes share the origin, so its count of requests says nothing of either."""
     resident, requests = [], 0.0
     for _ in range(CHURN_MINUTES):
         for _ in range(6):
-            requests += 10 * (await measure(rig, cache, Load(size, miss_every=1), 10)).per_second
+            requests += (
+                10
+                * (
+                    await measure(rig, cache, Load(size, miss_every=1, is_checked=False), 10)
+                ).per_second
+            )
             async with rig.client.get(cache.urls["admin"] + "/metrics") as scrape:
                 await scrape.read()
         resident.append(f"{resident_bytes(cache.pids[0]) / 1e6:.0f}")
