@@ -79,8 +79,9 @@ async def test_a_follower_never_gets_the_leaders_stripped_cookie(start, origin):
 async def test_followers_of_another_variant_share_among_themselves(node, origin):
     clients = [await node.ask(headers={"X-V": value}) for value in "aabbcc"]
     await node.readers(6)
+    first = await origin.next()
     origin.answer = lambda asked: asked.respond(asked.headers["x-v"], FRESH | {"Vary": "X-V"})
-    origin.answer(await origin.next())
+    origin.answer(first)
     assert b"".join([(await client.response()).body for client in clients]) == b"aabbcc"
     assert len(origin.requests) == 3
 
