@@ -38,6 +38,9 @@ TLS_RECORD = 16 * 1024 + 64
 LARGE_BUFFERS = 512
 LARGE_BUFFER, SMALL_BUFFER = 8 * TLS_RECORD, 2 * TLS_RECORD
 
+# Linux's number, for a Python built against a C library that lacks the name.
+_TCP_NOTSENT_LOWAT = getattr(socket, "TCP_NOTSENT_LOWAT", 25)
+
 
 @dataclass(frozen=True)
 class Admission:
@@ -78,7 +81,7 @@ class Edge:
 
     def listen(self, listener: socket.socket, *, tls: bool) -> None:
         # Connections inherit it.
-        listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, UNSENT_IN_KERNEL)
+        listener.setsockopt(socket.IPPROTO_TCP, _TCP_NOTSENT_LOWAT, UNSENT_IN_KERNEL)
         self._listeners[listener] = tls
         self._watch(listener)
 
