@@ -33,7 +33,7 @@ class Limit:
 
     def admits(self) -> bool:
         """As `has_room`, but a no is counted."""
-        if self.used < self.own or self._commons.spare > 0:
+        if self.has_room():
             return True
         self.refusals += 1
         return False

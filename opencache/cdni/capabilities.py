@@ -57,7 +57,9 @@ def _most(settings: Settings, provider: Provider) -> int:
         slots = storage.slots + own.min_slots - sum(each.min_slots for each in settings.providers)
     else:
         return provider.partition.share
-    return min(slots, slots if own.max_slots is None else own.max_slots) * storage.slot_size
+    if own.max_slots is not None:
+        slots = min(slots, own.max_slots)
+    return slots * storage.slot_size
 
 
 def _footprints(configured: Sequence[Footprint]) -> list[object]:

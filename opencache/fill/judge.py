@@ -127,9 +127,11 @@ class Judge:
 
 def _drop_etag(response: OriginResponse, order: Order) -> None:
     """Under `version_by: date` the tags of two servers disagree, so the cache knows of none."""
+    if not order.policy.versions_by_date:
+        return
     earlier = order.partial if response.status == 206 else response.status == 304 and order.stale
     is_dated = b"etag" not in earlier.headers if earlier else b"last-modified" in response.headers
-    if order.policy.versions_by_date and is_dated:
+    if is_dated:
         response.set_fields(without(response.fields, {b"etag"}))
 
 

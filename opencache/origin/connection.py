@@ -99,7 +99,7 @@ class OriginConnection(asyncio.Protocol):
     @property
     def is_drained(self) -> bool:
         """Whether all of the response has been read."""
-        return self._reader is not None and self._reader.is_complete and not self._pieces
+        return self.is_complete and not self._pieces
 
     @property
     def is_quiet(self) -> bool:

@@ -155,11 +155,8 @@ class ResponseReader:
                 or message.headers.get("Upgrade", "").lower() != "websocket"
             ):
                 raise malformed("it switches to a protocol that was not asked for")
-            self.head, head.length, self.may_reuse = (
-                head,
-                None,
-                False,
-            )  # all that follows is its body
+            head.length = None  # all that follows is its body
+            self.head, self.may_reuse = head, False
             return
         if head.status < 200:
             if self._on_interim and head.status != 100:

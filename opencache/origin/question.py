@@ -35,6 +35,5 @@ class Question:
             framing = b"Transfer-Encoding: chunked\r\nConnection: close\r\n"
         else:
             framing = b"Content-Length: %d\r\nConnection: close\r\n" % self.body.length
-        return b"%b %b HTTP/1.1\r\nHost: %b\r\n%b%b\r\n" % (
-            *(self.method, target, host, field_lines, framing),
-        )
+        request_line = b"%b %b HTTP/1.1\r\n" % (self.method, target)
+        return b"%bHost: %b\r\n%b%b\r\n" % (request_line, host, field_lines, framing)

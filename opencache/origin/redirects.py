@@ -127,9 +127,8 @@ def restrict(head: Head, journey: Journey) -> None:
     if journey.hops:
         head.followed = Followed(journey.lifetime, is_on_origin=not journey.elsewhere)
     if journey.restrictions:
-        overruling = {b"cdn-cache-control"} & set(head.headers)
-        if b"cache-control" not in index(journey.restrictions):
-            overruling = set()
+        is_directed = b"cache-control" in index(journey.restrictions)
+        overruling = {b"cdn-cache-control"} if is_directed else set()
         head.set_fields(without(head.fields, overruling) + journey.restrictions)
 
 

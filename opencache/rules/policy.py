@@ -10,7 +10,7 @@ from opencache.rules.targets import Parameters
 ERROR_TTL_BESIDE_DEFAULT = 2.0
 
 _CACHE_CONTROL = re.compile(rb"(?im)^cache-control: (.*)\r$")
-_LIFETIME_FIELDS = re.compile(rb"(?im)^(?:(?:cdn-)?cache-control|expires): .*\n")
+_LIFETIME_FIELDS = frozenset({b"cache-control", b"cdn-cache-control", b"expires"})
 
 
 @dataclass(frozen=True, slots=True)
@@ -47,7 +47,7 @@ class ResponseHeaders:
     def __init__(self, headers: dict[str, str]) -> None:
         pairs = [(name.encode(), value.encode()) for name, value in headers.items()]
         self._all = _Replacement(pairs)
-        for_any = [pair for pair in pairs if not _LIFETIME_FIELDS.match(b"%b: \n" % pair[0])]
+        for_any = [pair for pair in pairs if pair[0].lower() not in _LIFETIME_FIELDS]
         self._for_personal = _Replacement(for_any) if for_any != pairs else None
 
     def apply(self, head: bytes) -> bytes:
