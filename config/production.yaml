@@ -11,6 +11,7 @@ storage:
   slot_size: 10MiB
   path: /var/cache/opencache
   memory: 8GiB               # the hot set
+  eviction: adaptive         # more hits than lru, and fewer writes
 
 allocator:
   period: 10s

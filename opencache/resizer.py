@@ -22,6 +22,7 @@ def make_allocator(
     settings: AllocatorSettings,
     bounds: Bounds,
     *,
+    lends: bool = False,
     static_slots: Sequence[int] = (),
     start: Reals | None = None,
     evidence: float = 0.0,
@@ -32,7 +33,7 @@ def make_allocator(
         return Fixed(bounds.round(bounds.equal_split()), bounds.capacity)
     by_bytes = settings.objective == "bytes"
     if settings.probe == "paired":
-        return Paired(bounds, by_bytes=by_bytes, start=start, evidence=evidence)
+        return Paired(bounds, by_bytes=by_bytes, lends=lends, start=start, evidence=evidence)
     schedule = Schedule(settings.steps, settings.step_scale, settings.period, settings.reset_every)
     random = np.random.default_rng(settings.seed)
     return Alternating(bounds, schedule, random, by_bytes=by_bytes, start=start)
@@ -63,11 +64,12 @@ class Resizer:
     def step(self) -> Counts:
         """If the allocator fails, this raises and the last allocation stays in force."""
         totals = self._totals()
-        hits, misses, miss_bytes, ghost_hits, ghost_bytes = totals - self._counted
+        hits, misses, hit_bytes, miss_bytes, ghost_hits, ghost_bytes = totals - self._counted
         self._counted = totals
         counts = Counts(
             requests=hits + misses,
             misses=misses,
+            hit_bytes=hit_bytes,
             miss_bytes=miss_bytes,
             ghost_hits=ghost_hits,
             ghost_bytes=ghost_bytes,
@@ -81,7 +83,10 @@ class Resizer:
 
     def _totals(self) -> Integers:
         every = (partition.totals for partition in self._partitions)
-        rows = [(t.hits, t.misses, t.miss_bytes, t.ghost_hits, t.ghost_bytes) for t in every]
+        rows = [
+            (t.hits, t.misses, t.hit_bytes, t.miss_bytes, t.ghost_hits, t.ghost_bytes)
+            for t in every
+        ]
         return np.array(rows, dtype=np.int64).T
 
     def _apply(self) -> None:

@@ -62,7 +62,7 @@ class Trial:
         provider = {"name": "p", "hosts": "127.0.0.1", "origin": f"http://127.0.0.1:{origin_port}"}
         settings = {
             "listen": {"http": "127.0.0.1:0", "control": "127.0.0.1:0"},
-            "storage": storage | {"path": "store", "memory": "256KiB"},
+            "storage": storage | {"path": "store", "memory": "256KiB", "eviction": "adaptive"},
             "providers": [provider | {"token_file": "token"}],
         }
         (config := self._folder / "node.yaml").write_text(json.dumps(settings))

@@ -1,4 +1,4 @@
-"""Hit ratios of every policy on the bundled workloads, as a Markdown table.
+"""Byte hit ratios of every policy and eviction order on the bundled workloads, in Markdown.
 
 python -m tools.reference_table [--traces FOLDER] [WORKLOAD...]
 """
@@ -10,49 +10,49 @@ import click
 
 from opencache.errors import UserError
 from opencache.lab.commands import traces_option
-from opencache.lab.simulator.comparison import compare
-from opencache.lab.simulator.policies import POLICIES
+from opencache.lab.simulator.comparison import Result, compare
+from opencache.lab.simulator.policies import EXTRA_POLICIES, POLICIES
 from opencache.lab.traffic import Traffic
-from opencache.lab.workload import load_workload
+from opencache.lab.workload import Workload, load_workload
 
 WORKLOADS = Path(__file__).parent.parent / "config" / "workloads"
-# Each row's file, and the slots to use in place of the file's.
-ROWS = {
-    name: (name, None)
-    for name in "four-small-cache four four-long ten-long mixed-skew flood flip quiet crowd".split()
-} | {"traces": ("traces", None), "traces-20000": ("traces", 20_000)}
-COLUMNS = ("optimal", "shared", "uniform", "sdcp-alternating", "sdcp")
+ZIPF = "four-small-cache four four-long ten-long mixed-skew mixed-sizes flood quiet crowd flip swap"
+TRACES = ("traces", "sized", "bursty")
+SPLITS = ("optimal", "uniform", "sdcp-alternating", "sdcp")
 
 
 @click.command(help=__doc__)
-@click.argument("rows", metavar="[WORKLOAD]...", nargs=-1, type=click.Choice(list(ROWS)))
+@click.argument(
+    "names", metavar="[WORKLOAD]...", nargs=-1, type=click.Choice([*ZIPF.split(), *TRACES])
+)
 @traces_option
-def main(rows: tuple[str, ...], traces: Path | None) -> None:
-    headings = "workload", *COLUMNS, "of optimal", "of shared", "sdcp, slru", "over shared"
+def main(names: tuple[str, ...], traces: Path | None) -> None:
+    headings = "workload", "shared", *SPLITS, "slru", "adaptive", "belady", "adaptive's writes"
     click.echo(f"| {' | '.join(headings)} |\n|---|{'--:|' * (len(headings) - 1)}")
-    for row in rows or [row for row in ROWS if traces or not row.startswith("traces")]:
-        name, slots = ROWS[row]
+    for name in names or [*ZIPF.split(), *(TRACES if traces else ())]:
         try:
             workload = load_workload(WORKLOADS / f"{name}.yaml", traces)
         except UserError as error:
             raise click.UsageError(str(error)) from None
-        workload = workload.model_copy(update={"slots": slots or workload.slots})
-        traffic = Traffic(workload)
-        hits = {policy: _hit_ratio(row, traffic, policy) for policy in COLUMNS}
-        slru = _hit_ratio(row, Traffic(workload.model_copy(update={"model": "slru"})), "sdcp")
-        cells = [row, *(f"{ratio:.4f}" for ratio in hits.values())]
-        cells += [f"{hits['sdcp'] / hits[other]:.1%}" for other in ("optimal", "shared")]
-        cells += [f"{slru:.4f}", f"{slru / hits['shared'] - 1:+.1%}"]
-        click.echo(f"| {' | '.join(cells)} |")
+        click.echo(f"| {' | '.join([name, *_cells(workload)])} |")
 
 
-def _hit_ratio(row: str, traffic: Traffic, policy: str) -> float:
-    started = time.process_time()
-    result = compare(traffic, {policy: POLICIES[policy]})[policy]
+def _cells(workload: Workload) -> list[str]:
+    shared = 1 - _run(workload, "lru", "shared").byte_miss_ratio
+    results = {policy: _run(workload, "lru", policy) for policy in SPLITS}
+    results |= {model: _run(workload, model, "sdcp") for model in ("slru", "adaptive")}
+    results["belady"] = _run(workload, "lru", "belady")
+    gains = [f"{(1 - each.byte_miss_ratio) / shared - 1:+z.1%}" for each in results.values()]
+    writes = results["adaptive"].outcome.written_bytes / results["sdcp"].outcome.written_bytes
+    return [f"{shared:.4f}", *gains, f"{writes:.0%}"]
+
+
+def _run(workload: Workload, model: str, policy: str) -> Result:
+    traffic, started = Traffic(workload.model_copy(update={"model": model})), time.process_time()
+    result = compare(traffic, {policy: (POLICIES | EXTRA_POLICIES)[policy]})[policy]
     speed = result.outcome.requests.sum() / (time.process_time() - started)
-    model = traffic.workload.model
-    click.echo(f"{row}, {model}, {policy}: {speed:,.0f} requests a CPU-second", err=True)
-    return 1 - result.miss_ratio
+    click.echo(f"{model}, {policy}: {speed:,.0f} requests a CPU-second", err=True)
+    return result
 
 
 if __name__ == "__main__":

@@ -31,6 +31,13 @@ _PER_PROVIDER: list[tuple[Kind, str, str, Callable[[ProviderStatus], float | Non
     (Gauge, "used_bytes", "Bytes held, borrowed space included.", lambda p: p.used_bytes),
     (Gauge, "entries", "Entries held; each slice is one.", lambda p: p.entries),
     (Counter, "evictions", "Entries evicted for space.", lambda p: p.evictions),
+    (Counter, "disk_written_bytes", "Bytes written to the store.", lambda p: p.written_bytes),
+    (
+        Counter,
+        "disk_skipped_bytes",
+        "Bytes not written at a first request.",
+        lambda p: p.skipped_bytes,
+    ),
     (
         Gauge,
         "slot_worth_requests_per_second",

@@ -59,6 +59,8 @@ def _provider(provider: ProviderStatus, recent: dict[str, int]) -> dict[str, obj
         "hit_bytes": provider.hit_bytes,
         "miss_bytes": provider.miss_bytes,
         "evictions": provider.evictions,
+        "written_bytes": provider.written_bytes,
+        "skipped_bytes": provider.skipped_bytes,
         "origin_requests": provider.origin.requests,
         "origin_errors": provider.origin.errors,
         "origin_bytes": provider.origin.body_bytes,

@@ -37,6 +37,8 @@ class ProviderStatus:
     origin: OriginStats
     # In the order of the settings.
     origins: list[OriginHealth] = field(default_factory=list)
+    written_bytes: int = 0
+    skipped_bytes: int = 0
     loop_seconds: float = 0.0
     loop_waits: int = 0
     limits: dict[str, LimitStatus] = field(default_factory=dict)

@@ -16,6 +16,7 @@ class Counts:
 
     requests: Integers
     misses: Integers
+    hit_bytes: Integers
     miss_bytes: Integers
     ghost_hits: Integers
     ghost_bytes: Integers

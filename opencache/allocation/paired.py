@@ -4,6 +4,10 @@ import numpy as np
 
 from opencache.allocation.bounds import Bounds
 from opencache.allocation.counts import Counts, Reals
+from opencache.allocation.loans import Loans
+
+# A miss costs its bytes and this part of the mean entry's, so that small objects count too.
+MISS_COST = 0.1
 
 
 def band(theta: Reals, capacity: int) -> Reals:
@@ -15,10 +19,17 @@ class Paired:
     steps_per_period = 1
 
     def __init__(
-        self, bounds: Bounds, *, by_bytes: bool, start: Reals | None = None, evidence: float = 0.0
+        self,
+        bounds: Bounds,
+        *,
+        by_bytes: bool,
+        lends: bool = False,
+        start: Reals | None = None,
+        evidence: float = 0.0,
     ) -> None:
         self._bounds = bounds
         self._by_bytes = by_bytes
+        self._loans = Loans(bounds, by_bytes=by_bytes) if lends else None
         self.evidence = evidence
         self._move_to(bounds.equal_split() if start is None else start)
 
@@ -34,11 +45,14 @@ class Paired:
         self.evidence += float(saved.mean())
         damping = 100 * (self.evidence + 30) / (self.evidence + 1530)  # from 2 up to 100
         self._move_to(self.theta + 0.5 * fair * (gain - gain.mean()) / (gain.mean() + damping))
+        if self._loans:
+            self.slots = self._bounds.round(self._loans.after(counts, self.theta))
 
     def _saved_misses(self, counts: Counts) -> Reals:
         if self._by_bytes and counts.entries.any():
             mean_entry = counts.used_bytes.sum() / counts.entries.sum()
-            return np.asarray(counts.ghost_bytes / max(mean_entry, 1), dtype=np.float64)
+            saved = counts.ghost_bytes / max(mean_entry, 1) + MISS_COST * counts.ghost_hits
+            return np.asarray(saved / (1 + MISS_COST), dtype=np.float64)
         return counts.ghost_hits.astype(np.float64)
 
     def _move_to(self, point: Reals) -> None:

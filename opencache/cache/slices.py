@@ -63,7 +63,7 @@ class Slices:
         content = await store.load(partition, slice_key, secret, bytes)
         if content is not None and is_reuse:
             store.touch(partition, slice_key)
-            store.refresh(partition, key)  # a record must outlast its slices
+            store.outlast(partition, key, slice_key)
         return content
 
     def expect(self, variant: Variant) -> None:
@@ -77,7 +77,7 @@ class Slices:
             return False
         if variant.salt in self._used_blocks:
             self._used_blocks[variant.salt] |= 1 << number // BLOCK
-        self._store.refresh(self._partition, key)  # a record must outlast its slices
+        self._store.outlast(self._partition, key, slice_key)
         return True
 
     def begin_reading(self, variant: Variant) -> None:

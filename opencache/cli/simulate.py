@@ -2,6 +2,7 @@
 
 import json
 from pathlib import Path
+from typing import get_args
 
 import click
 
@@ -15,24 +16,22 @@ from opencache.lab.commands import (
     write_file,
 )
 from opencache.lab.simulator.comparison import MAX_RUNS, compare, summary
-from opencache.lab.simulator.policies import POLICIES
+from opencache.lab.simulator.policies import EXTRA_POLICIES, POLICIES
 from opencache.lab.simulator.report import HEADINGS, caption, page, rows
 from opencache.lab.traffic import Traffic
-from opencache.lab.workload import load_workload
+from opencache.lab.workload import Model, load_workload
 
 
 @click.command("simulate")
 @click.argument("workload", type=click.Path(path_type=Path))
-@click.option(
-    "--model", type=click.Choice(["lru", "slru", "ideal"]), help="In place of the workload's."
-)
+@click.option("--model", type=click.Choice(get_args(Model)), help="In place of the workload's.")
 @click.option("--slots", type=click.IntRange(1), help="In place of the workload's.")
 @click.option(
     "--policy",
     "policies",
-    type=click.Choice(list(POLICIES)),
+    type=click.Choice([*POLICIES, *EXTRA_POLICIES]),
     multiple=True,
-    help="Run only this one; may be repeated.",
+    help="Run only this one; may be repeated. belady runs only when named.",
 )
 @click.option(
     "--runs",
@@ -64,7 +63,8 @@ def command(
         require_matplotlib()
         check_writable(report)
     traffic = Traffic(loaded)
-    chosen = {name: each for name, each in POLICIES.items() if name in (policies or POLICIES)}
+    known = POLICIES | EXTRA_POLICIES
+    chosen = {name: each for name, each in known.items() if name in (policies or POLICIES)}
     with showing_progress("simulating") as on_progress:
         results = compare(traffic, chosen, runs, on_progress)
     if as_json:

@@ -60,7 +60,8 @@ class StorageSettings(Section):
     """With a path: the hot set kept in memory."""
     secret_file: RelativePath | None = None
     """With a path: where the node's secret is kept. Left out: in the store's folder."""
-    eviction: Literal["lru", "slru"] = "lru"
+    eviction: Literal["lru", "slru", "adaptive"] = "lru"
+    """`adaptive` keeps popular entries longer, and spares a disk what is asked for only once."""
     lend: bool = True
     """Lets a partition use space that others leave idle."""
     slice_size: Annotated[Size, Field(ge=KIB, le=16 * MIB)] | None = None

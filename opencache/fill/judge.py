@@ -82,6 +82,7 @@ class Judge:
             await cache.withdraw(order.resource, order.stale)
         # A reader that falls behind the window needs the store or a validator to go on.
         suits_many = not not_stored or variant.validator or is_small or is_growing
+        suits_many = suits_many or not_stored is NotStored.FIRST_REQUEST
         kind = Shared if suits_many and not objection else Private
         return kind(variant, status, not_stored, personal, is_growing)
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 from opencache.cache.cache import Cache
 from opencache.cache.record import Record, Variant
 from opencache.fill.order import Allowance, Order
-from opencache.fill.window import Window
+from opencache.fill.window import MAX_LAG, Window
 from opencache.rules.ranges import OPEN_END
 from opencache.rules.storable import NotStored
 from opencache.store.memory import weigh
@@ -32,6 +32,8 @@ class Keeper:
         self._reserved = 0
         # How far slices are stored that no record lists yet.
         self._unlisted_end = 0
+        # Its slices are only noted as they pass, and are stored if they are asked for again.
+        self._skips_all = False
 
     @property
     def is_storing(self) -> bool:
@@ -43,7 +45,7 @@ class Keeper:
             return objection
         if not self._is_allowed(variant.length or 0):
             return NotStored.TOO_LARGE
-        return await self._publish(variant)
+        return self._skip_small(variant) or await self._publish(variant)
 
     async def keep_update(self, variant: Variant) -> NotStored | None:
         if not self._cache.store.may_rewrite(self._cache.partition):
@@ -56,7 +58,11 @@ class Keeper:
         self.position = self._window.start + -self._window.start % variant.slice_size
         can_be_completed = bool(variant.validator) and variant.length is not None
         objection = self._objection() or self._objection_to_size(can_be_completed)
-        if not (objection or self._is_published or self._is_small()):
+        if not objection and self._is_small():
+            objection = self._skip_small(variant)
+        elif not (objection or self._is_published):
+            if self._skips_all_slices(can_be_completed):
+                return NotStored.FIRST_REQUEST
             self._cache.slices.expect(variant)
             if can_be_completed:
                 objection = await self._publish(variant)
@@ -80,7 +86,7 @@ class Keeper:
         if window.arrived < window.end:
             self._reserve(max(0, window.arrived - self.position))
             return
-        if is_complete and not self._is_published:
+        if is_complete and not (self._is_published or self._skips_all):
             await self._publish(variant)
         self.stop()
 
@@ -115,11 +121,36 @@ class Keeper:
             return NotStored.TOO_LARGE
         size = first_piece + weigh(Record([variant]))
         if not cache.store.could_hold(cache.partition, size):
-            key, number = self._order.resource.key, self.position // variant.slice_size
-            key = key if self._is_small() else cache.keys.of_slice(key, variant, number)[0]
+            key = self._order.resource.key if self._is_small() else self._next_slice_key()
             cache.store.note_refused(cache.partition, key, size, self._allowance.requests)
             return NotStored.NO_ROOM
         return None if cache.partition.limits.fill_memory.admits() else NotStored.FILL_MEMORY
+
+    def _next_slice_key(self) -> bytes:
+        number = self.position // self._variant.slice_size
+        return self._cache.keys.of_slice(self._order.resource.key, self._variant, number)[0]
+
+    def _may_skip(self, key: bytes, size: int, end: int) -> bool:
+        """Whether the bytes up to `end` are for one client, and may never be asked for again."""
+        is_for_one = len(self._window.readers) <= 1 and end <= self._allowance.wanted_end
+        is_new = is_for_one and not self._order.stale
+        return is_new and self._cache.store.may_skip(self._cache.partition, key, size)
+
+    def _skip_small(self, variant: Variant) -> NotStored | None:
+        cache, key, length = self._cache, self._order.resource.key, variant.length
+        if length is None or not self._may_skip(key, size := length + len(variant.block), length):
+            return None
+        cache.store.note_skipped(cache.partition, key, size, requests=1)
+        self._window.keeps_its_start = True
+        return NotStored.FIRST_REQUEST
+
+    def _skips_all_slices(self, can_be_completed: bool) -> bool:
+        window, size = self._window, self._variant.slice_size
+        # With no validator, a client that shares the fetch has only the window to read from.
+        if can_be_completed or window.end <= MAX_LAG:
+            self._skips_all = self._may_skip(self._next_slice_key(), size, window.end)
+        window.keeps_its_start = self._skips_all
+        return self._skips_all
 
     def _is_small(self) -> bool:
         """Whether the body belongs in the record, as far as is known yet."""
@@ -148,19 +179,32 @@ class Keeper:
             self.stop()
 
     def _store_slice(self, end: int) -> None:
-        slices, key, variant = self._cache.slices, self._order.resource.key, self._variant
-        allowance, first = self._allowance, self.position
-        if not slices.holds(key, variant, number := first // variant.slice_size):
-            requests, allowance.requests = allowance.requests, 0
-            if not self._is_allowed(end - first) or not slices.put(
-                key, variant, number, self._window.copy(first, end), requests
-            ):
+        cache, key, size = self._cache, self._next_slice_key(), end - self.position
+        if not cache.store.holds(cache.partition, key):
+            if not (self._is_allowed(size) and self._put_or_skip(key, end)):
                 self.stop()
                 return
-            allowance.stored += end - first
-        self.position = self._unlisted_end = end
+            self._allowance.stored += size
+        self.position = end
+        if not self._skips_all:
+            self._unlisted_end = end
+
+    def _put_or_skip(self, slice_key: bytes, end: int) -> bool:
+        """False if the slice was to be stored, and found no room."""
+        cache, variant, allowance = self._cache, self._variant, self._allowance
+        requests, allowance.requests = allowance.requests, 0
+        size, number = end - self.position, self.position // variant.slice_size
+        if self._skips_all or (self._is_published and self._may_skip(slice_key, size, end)):
+            cache.store.note_skipped(cache.partition, slice_key, size, requests)
+            return True
+        if allowance.is_vouched_for:
+            cache.store.vouch_for(cache.partition, slice_key)
+        content = self._window.copy(self.position, end)
+        return cache.slices.put(self._order.resource.key, variant, number, content, requests)
 
     async def _publish(self, variant: Variant) -> NotStored | None:
+        if self._allowance.is_vouched_for:
+            self._cache.store.vouch_for(self._cache.partition, self._order.resource.key)
         objection = await self._cache.publish(
             self._order.resource, variant, self._order.headers, lambda: not self.is_void
         )

@@ -20,6 +20,10 @@ class Allowance:
     stored: int = 0
     # The misses that its first new slice stands for.
     requests: int = 1
+    # Where the client's range ends. What is fetched beyond is for the store alone, and is kept.
+    wanted_end: int = 0
+    # The provider has asked for the object to be held.
+    is_vouched_for: bool = False
 
 
 @dataclass(slots=True)

@@ -31,9 +31,8 @@ async def prefetch(
         host, headers = resource.namespace.host.encode(), index(fields)
         request = Request(b"GET", resource.target, host, fields, headers, "1.1", True)
         forwarded = forwarder.fields(request, _NOBODY, resource.namespace, to_fill=True)
-        return Order(
-            resource, policy, target, headers | {MARK: policy.mark}, forwarded, Allowance()
-        )
+        allowance = Allowance(is_vouched_for=True)
+        return Order(resource, policy, target, headers | {MARK: policy.mark}, forwarded, allowance)
 
     if policy.bypass:
         return "the rule bypass covers it"

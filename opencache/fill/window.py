@@ -21,6 +21,8 @@ class Window:
         # The next byte that each reader wants.
         self.readers: dict[object, int] = {}
         self.has_waited_for_readers = False
+        # For a body that is not stored: those who come a little later can still read it all.
+        self.keeps_its_start = False
         self._error: OriginError | None = None
         self._offsets: list[int] = []
         self._chunks: list[bytes] = []
@@ -61,6 +63,8 @@ class Window:
 
     def trim(self, keep_from: int) -> None:
         """Let go of what neither the store nor a reader within reach still needs."""
+        if self.keeps_its_start and self.arrived - self._first <= MAX_LAG:
+            return
         if positions := self.readers.values():
             keep_from = min(keep_from, max(min(positions), max(positions) - MAX_LAG))
         if self.end == OPEN_END:  # viewers of a growing segment come a little after each other

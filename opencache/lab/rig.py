@@ -67,7 +67,7 @@ async def running_rig(workload: Workload, **storage: object) -> AsyncIterator[Ri
                 "storage": {
                     "slots": workload.slots,
                     "slot_size": workload.slot_size,
-                    "eviction": "slru" if workload.model == "slru" else "lru",
+                    "eviction": "lru" if workload.model == "ideal" else workload.model,
                     **storage,
                 },
                 "allocator": workload.allocator.model_dump(),

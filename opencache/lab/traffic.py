@@ -72,6 +72,9 @@ class Traffic:
             yield _between(_merged(parts), start, self.duration)
             start = end
 
+    def whole(self, seed: int) -> Batch:
+        return _merged(list(self.batches(seed)))
+
     def _span(self, traces: list[Trace]) -> float:
         """How long the whole of the traces takes."""
         workload = self.workload

@@ -17,6 +17,7 @@ from opencache.lab.bodies import MAX_SIZE
 MAX_ON_OFF_OBJECTS = 20_000_000
 MAX_RATE = 10**9
 
+Model = Literal["lru", "slru", "adaptive", "ideal"]
 Share = Annotated[float, Field(ge=0, le=1e15, allow_inf_nan=False)]
 Slots = Annotated[PositiveCount, Field(le=2**32)]
 Rate = Annotated[float, Field(ge=1e-6, le=MAX_RATE, allow_inf_nan=False)]
@@ -67,7 +68,9 @@ class Change(Section):
 
 
 class Workload(Section):
-    model: Literal["lru", "slru", "ideal"] = "lru"
+    model: Model = "lru"
+    disk: bool = True
+    """Whether the store is on a disk, to which `adaptive` does not write all that it fetches."""
     slots: Slots | None = None
     slot_size: ObjectSize = 2**20
     allocator: AllocatorSettings = AllocatorSettings()
@@ -106,7 +109,9 @@ class Workload(Section):
                 raise BadValue(("providers", index, "name"), f"{provider.name} is used twice")
             names.add(provider.name)
             if provider.trace and self.model == "ideal":
-                raise BadValue(("providers", index, "trace"), "a trace needs model: lru or slru")
+                raise BadValue(
+                    ("providers", index, "trace"), "a trace needs model: lru, slru or adaptive"
+                )
         if sum(each.objects or 0 for each in self.providers if each.on_off) > MAX_ON_OFF_OBJECTS:
             raise BadValue(("providers",), f"on_off follows at most {MAX_ON_OFF_OBJECTS:,} objects")
         if not self.has_traces and not any(any(shares) for _, shares in self.phases()):

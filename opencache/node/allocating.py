@@ -56,6 +56,7 @@ class Allocating:
         allocator = make_allocator(
             settings.allocator,
             bounds,
+            lends=settings.lend,
             static_slots=[each.slots or 0 for each in providers],
             start=np.array(fractions) * storage.slots,
             evidence=self._evidence,

@@ -10,8 +10,7 @@ from opencache.node.setup import Setup
 from opencache.origin.client import Trust
 from opencache.proxy.provider import Provider
 from opencache.store.memory import Store
-from opencache.store.orders import Eviction
-from opencache.store.partition import Partition
+from opencache.store.partition import Eviction, Partition
 from opencache.tasks import Tasks
 from opencache.turns import LONE_TURN_SECONDS, TURN_SECONDS
 

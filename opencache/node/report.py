@@ -31,6 +31,8 @@ def provider_status(
         hit_bytes=totals.hit_bytes,
         miss_bytes=totals.miss_bytes,
         evictions=totals.evictions,
+        written_bytes=totals.written_bytes,
+        skipped_bytes=totals.skipped_bytes,
         slot_worth_requests=worth[0],
         slot_worth_bytes=worth[1],
         origins=[OriginHealth(each.is_up, each.failures) for each in provider.origin.servers],

@@ -44,8 +44,10 @@ class Delivery:
     ) -> None:
         provider, headers = route.site.provider, request.headers
         self.asked = request_directives(headers)
-        self.allowance = None if b"no-store" in self.asked else Allowance()
         self.ranges = requested_ranges(request, provider.max_ranges)
+        first, end = self.ranges[0] if self.ranges else (0, None)
+        wanted_end = OPEN_END if first is None or end is None else end
+        self.allowance = None if b"no-store" in self.asked else Allowance(wanted_end=wanted_end)
         # Whether the cache may put a question of its own to the origin, in this client's name.
         self.may_fetch = not signs_fields(route.target, headers) or not any(
             may_be_signed(name, route.target, headers) for name in rewritten_for_a_fill(headers)

@@ -200,7 +200,9 @@ class Exchange:
             return False
         if isinstance(fetch.answer, Shared):
             first = (self._range and self._range[0]) or 0
-            if fetch.answer.is_live and first < fetch.window.start and fetch.answer.not_stored:
+            why = fetch.answer.not_stored
+            is_unstored = why is NotStored.FIRST_REQUEST or (why and fetch.answer.is_live)
+            if is_unstored and first < fetch.window.start:
                 return False  # nothing has the bytes that it has passed
             return self._suits(fetch.answer.variant)
         theirs, ours = fetch.order.headers, self._request.headers

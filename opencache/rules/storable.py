@@ -29,6 +29,7 @@ class NotStored(StrEnum):
     REQUEST = "request"
     RULE = "rule"
     TOO_LARGE = "too-large"
+    FIRST_REQUEST = "first-request"
     NO_ROOM = "no-room"
     FILL_MEMORY = "fill-memory"
     PURGED = "purged"

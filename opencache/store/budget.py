@@ -9,6 +9,7 @@ import heapq
 from collections.abc import Callable, Hashable, Iterable
 from typing import Any
 
+from opencache.store.orders import digest_of
 from opencache.store.partition import Partition
 
 
@@ -17,14 +18,12 @@ class Budget:
         self,
         capacity: int,
         *,
-        ghost_of: Callable[[Any], int] = hash,
         on_evict: Callable[[Partition, Any], None] | None = None,
     ) -> None:
         self.capacity = capacity
         self.used = 0
         self.has_been_full = False
         self.partitions: list[Partition] = []
-        self._ghost_of = ghost_of
         self._on_evict = on_evict
         # A max-heap of borrowers. A listed excess may be too high, never too low.
         self._borrowers: list[tuple[int, str, Partition]] = []
@@ -60,38 +59,46 @@ class Budget:
         `requests` is how many misses holding this entry would have saved: 0 for all but
         one of the entries that make up a response.
         """
-        proven = partition.ghost_limit and partition.find_ghost(self._ghost_of(key), requests)
+        standing = self._greet(partition, key, size, requests)
         if not self._charge(partition, size):
-            self._leave_ghost(partition, key, size)
+            self._turn_away(partition, key, size, standing)
             return False
-        (partition.order.add_proven if proven else partition.order.add)(key, size)
+        partition.order.add(key, size, standing)
         return True
 
     def replace(self, partition: Partition, key: Hashable, size: int) -> bool:
         """Charge a held entry anew, keeping its standing. If that fails it is gone."""
-        proven = partition.order.is_proven(key)
-        self.remove(partition, key)
+        standing = self._uncharge(partition, key)
         if not self._charge(partition, size):
             return False
-        (partition.order.add_proven if proven else partition.order.add)(key, size)
+        partition.order.add(key, size, standing)
         return True
 
     def restore(self, partition: Partition, key: Hashable, size: int) -> None:
         """Charge an entry that already takes up space. Follow with `resize` and `trim`."""
-        partition.order.add(key, size)
+        partition.order.restore(key, size)
         partition.used += size
         self.used += size
 
     def refuse(self, partition: Partition, key: Hashable, size: int, requests: int) -> None:
-        """Note an entry that found no room, so that a partition at zero can come back."""
-        partition.find_ghost(self._ghost_of(key), requests)
-        self._leave_ghost(partition, key, size)
+        """Note an entry that is not stored, so that a partition at zero can come back."""
+        self._turn_away(partition, key, size, self._greet(partition, key, size, requests))
+
+    def may_skip(self, partition: Partition, key: Hashable, size: int) -> bool:
+        """Whether storing a new entry can wait for its second request, at no cost in hits."""
+        # A partition that has just been given slots should fill them.
+        is_settled = 2 * (partition.used + size) > partition.share
+        return is_settled and size > self.free_for(partition) and partition.order.doubts(key)
+
+    def skip(self, partition: Partition, key: Hashable, size: int, requests: int = 1) -> None:
+        self.has_been_full |= self.used + size > self.capacity
+        partition.totals.skipped_bytes += size
+        self.refuse(partition, key, size, requests)
 
     def remove(self, partition: Partition, key: Hashable) -> None:
         """Uncharge a held entry. It leaves no ghost: more room would not have kept it."""
-        size = partition.order.remove(key)
-        partition.used -= size
-        self.used -= size
+        standing = self._uncharge(partition, key)
+        partition.order.vouch_for(key, standing)  # its next version will be as popular
 
     def could_admit(self, partition: Partition, size: int) -> bool:
         """Whether an entry of this size would find room, if need be by evicting."""
@@ -148,14 +155,28 @@ class Budget:
         partition.used -= size
         self.used -= size
         partition.totals.evictions += 1
-        if partition.ghost_limit:
-            partition.leave_ghost(self._ghost_of(key), size)
+        self._leave_ghost(partition, key, size)
         if self._on_evict:
             self._on_evict(partition, key)
 
+    def _greet(self, partition: Partition, key: Hashable, size: int, requests: int) -> int:
+        is_ghost = partition.ghost_limit > 0 and partition.find_ghost(digest_of(key), requests)
+        return partition.order.greet(key, size, is_ghost=is_ghost)
+
+    def _turn_away(self, partition: Partition, key: Hashable, size: int, standing: int) -> None:
+        partition.order.turn_away(key, size, standing)
+        self._leave_ghost(partition, key, size)
+
     def _leave_ghost(self, partition: Partition, key: Hashable, size: int) -> None:
         if partition.ghost_limit:
-            partition.leave_ghost(self._ghost_of(key), size)
+            partition.leave_ghost(digest_of(key), size)
+
+    def _uncharge(self, partition: Partition, key: Hashable) -> int:
+        """Gives the entry's standing."""
+        standing, size = partition.order.standing_of(key), partition.order.remove(key)
+        partition.used -= size
+        self.used -= size
+        return standing
 
     def _furthest_over(self) -> Partition | None:
         borrowers = self._borrowers

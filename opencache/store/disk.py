@@ -21,6 +21,7 @@ from opencache.logs import log
 from opencache.store.files import Files, Listing, tag_of, write_durably
 from opencache.store.folder import Folder
 from opencache.store.health import DiskHealth
+from opencache.store.lessons import pack_lessons, unpack_lessons
 from opencache.store.memory import KEY_SIZE, Loaded, Store, Value, weigh
 from opencache.store.orders import Lru
 from opencache.store.pagecache import PageCache
@@ -45,6 +46,7 @@ BATCH = 2000
 EVICTION_BATCH = 16
 MAX_EVICTIONS = 64
 
+_LESSONS = "eviction"
 # Lanes that are no provider's.
 _UPKEEP, _MEASURING = object(), object()
 
@@ -93,6 +95,13 @@ class DiskStore(Store):
 
     def may_rewrite(self, partition: Partition) -> bool:
         return not self.health.failing and self.accepts(partition)
+
+    def may_skip(self, partition: Partition, key: bytes, size: int) -> bool:
+        is_new = not partition.order.holds(key)
+        return is_new and self.budget.may_skip(partition, key, self._disk_use(size))
+
+    def note_skipped(self, partition: Partition, key: bytes, size: int, requests: int) -> None:
+        super().note_skipped(partition, key, self._disk_use(size), requests)
 
     @property
     def backlog(self) -> int:
@@ -235,6 +244,8 @@ class DiskStore(Store):
                 self.health.failed(error)
                 await self._clock.sleep(DISK_TIMEOUT)
         by_time = await self._readers.run(_UPKEEP, partial(np.argsort, listing.times), None)
+        lessons = await self._readers.run(_UPKEEP, partial(self.read_note, _LESSONS), None)
+        await unpack_lessons(lessons or b"", partitions)
         keys = memoryview(listing.keys)
         for start in range(0, len(by_time), BATCH):
             for row in by_time[start : start + BATCH].tolist():
@@ -265,6 +276,8 @@ class DiskStore(Store):
 
     async def close(self) -> None:
         await self.tend()
+        if not self.loading and (lessons := pack_lessons(self.budget.partitions)):
+            await self.write_note(_LESSONS, lessons)
         with suppress(TimeoutError):
             async with asyncio.timeout(DISK_TIMEOUT):
                 while self._writer.backlog:
@@ -349,10 +362,11 @@ class DiskStore(Store):
         self._forget(key)
         self._delete(_erasing(partition), self._files.path_of(partition.name, key))
 
-    def _write(self, path: str, key: bytes, secret: bytes, value: Value, content: bytes) -> None:
+    def _write(self, path: str, key: bytes, secret: bytes, value: Value, content: bytes) -> bool:
         """On the writer's thread. A later deletion of this file may have gone ahead of it."""
-        if self._unwritten.get(key) is value:
+        if is_wanted := self._unwritten.get(key) is value:
             self._files.write(path, key, secret, content)
+        return is_wanted
 
     def _delete(self, lane: Hashable, path: str) -> None:
         delete, deleted = partial(self._files.delete, path), partial(self._deleted, path)
@@ -370,9 +384,11 @@ class DiskStore(Store):
         key: bytes,
         value: Value,
         size: int,
-        _: None,
+        is_written: bool | None,
         error: Exception | None,
     ) -> None:
+        if is_written:
+            partition.totals.written_bytes += size
         self._queued_bytes -= size
         partition.limits.disk_writes.add(-max(size, LEAST_WRITE))
         if error:

@@ -10,6 +10,7 @@ from opencache.store.partition import Partition
 KEY_SIZE = 16
 # What the index, the eviction order and a ghost cost for each entry in CPython.
 BOOKKEEPING = 400
+VOUCHED_STANDING = 3
 
 Loaded = TypeVar("Loaded")
 
@@ -31,11 +32,6 @@ def weigh(value: Value) -> int:
     return BOOKKEEPING + (len(value) if isinstance(value, bytes) else value.weight())
 
 
-def _ghost_of(key: bytes) -> int:
-    """Keys that share their first half are one entry to the ghost lists."""
-    return int.from_bytes(key[: KEY_SIZE // 2])
-
-
 class Store:
     """Values under digests. A `secret` is the key that seals the value outside memory.
 
@@ -43,7 +39,7 @@ class Store:
     """
 
     def __init__(self) -> None:
-        self.budget = Budget(0, ghost_of=_ghost_of, on_evict=self._discard)
+        self.budget = Budget(0, on_evict=self._discard)
         # By the key's first byte, so that no table takes long to rebuild.
         self._values: list[dict[bytes, Any]] = [exempt({}) for _ in range(256)]
 
@@ -66,6 +62,18 @@ class Store:
 
     def note_refused(self, partition: Partition, key: bytes, size: int, requests: int) -> None:
         self.budget.refuse(partition, key, size, requests)
+
+    def may_skip(self, partition: Partition, key: bytes, size: int) -> bool:
+        """Whether to leave a value unstored until it is asked for again. Memory does not wear."""
+        return False
+
+    def note_skipped(self, partition: Partition, key: bytes, size: int, requests: int) -> None:
+        self.budget.skip(partition, key, size, requests)
+
+    def vouch_for(self, partition: Partition, key: bytes) -> None:
+        """The provider says that the value about to be put will be asked for."""
+        if not partition.order.holds(key):
+            partition.order.vouch_for(key, VOUCHED_STANDING)
 
     @property
     def loading(self) -> bool:
@@ -94,10 +102,10 @@ class Store:
         except KeyError:
             return
 
-    def refresh(self, partition: Partition, key: bytes) -> None:
-        """Make the entry recent, without counting that as proof of its worth."""
-        if partition.order.holds(key):
-            partition.order.refresh(key)
+    def outlast(self, partition: Partition, key: bytes, other: bytes) -> None:
+        """Keep an entry for as long as another that was just used, if both are held."""
+        if partition.order.holds(key) and partition.order.holds(other):
+            partition.order.outlast(key, other)
 
     async def load(
         self, partition: Partition, key: bytes, secret: bytes, unpack: Callable[[bytes], Loaded]

@@ -4,11 +4,21 @@ from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import partial
+from typing import Literal
 
 from opencache.collector import exempt
 from opencache.limits import Limits
-from opencache.store.orders import Eviction, Lru, SegmentedLru
+from opencache.store.adaptive import Adaptive
+from opencache.store.orders import Lru, SegmentedLru
 from opencache.store.shards import MAX_TABLE, Sharded
+
+Eviction = Literal["lru", "slru", "adaptive"]
+
+_ORDERS: dict[Eviction, type[Lru | SegmentedLru | Adaptive]] = {
+    "lru": Lru,
+    "slru": SegmentedLru,
+    "adaptive": Adaptive,
+}
 
 
 @dataclass(slots=True)
@@ -21,6 +31,9 @@ class Totals:
     hit_bytes: int = 0
     miss_bytes: int = 0
     evictions: int = 0
+    # To the disk, and spared it because they were asked for only once.
+    written_bytes: int = 0
+    skipped_bytes: int = 0
     # Misses that a somewhat larger partition would have had as hits.
     ghost_hits: int = 0
     ghost_bytes: int = 0
@@ -31,7 +44,7 @@ class Partition:
 
     def __init__(self, name: str, eviction: Eviction) -> None:
         self.name = name
-        self.order = Lru() if eviction == "lru" else SegmentedLru()
+        self.order = _ORDERS[eviction]()
         self.totals = Totals()
         self.limits = Limits()
         self.share = 0
@@ -57,7 +70,7 @@ class Partition:
         while total > self.ghost_limit and total > size and total > least:
             total -= self._pop_oldest_ghost()[1]
         if len(ghosts) > MAX_TABLE and not isinstance(ghosts, Sharded):
-            self._ghosts = Sharded(ghosts, self._pop_oldest_ghost)
+            self._ghosts = Sharded(ghosts)
             self._pop_oldest_ghost = self._ghosts.popitem
         self._ghost_bytes = total
 

@@ -16,26 +16,32 @@ from opencache.lab.simulator.policies import POLICIES
 from tests.support.lab import opencache, traffic_of
 
 
-def films_and_flood(object_size):
+def films_and_flood(object_size, **model):
     films = {"name": "films", "share": 2, "objects": 300, "object_size": object_size}
     flood = {"name": "flood", "objects": 10**6, "zipf": 0, "object_size": object_size}
     keys = {"slot_size": "8KiB", "rate": 1500, "duration": "3s", "allocator": {"period": 0.1}}
-    return traffic_of(providers=[films, flood], **keys)
+    return traffic_of(providers=[films, flood], **keys, **model)
 
 
-async def test_the_simulator_and_a_live_node_agree_within_one_point():
-    traffic = films_and_flood(7000)
-    async with running_rig(traffic.workload) as rig:
+@pytest.mark.parametrize(
+    ("model", "disk"), [("lru", False), ("adaptive", False), ("adaptive", True)]
+)
+async def test_the_simulator_and_a_live_node_agree_within_one_point(model, disk):
+    traffic = films_and_flood(7000, model=model)
+    async with running_rig(traffic.workload, path="store" if disk else None) as rig:
         generator = LoadGenerator(traffic, rig.target, connections=4, timeout=100)
         await generator.run()
         status = await rig.status()
     live = generator.summary()
     charged = status["used_bytes"] // sum(each["entries"] for each in status["providers"])
-    results = compare(films_and_flood(charged), POLICIES)
+    results = compare(films_and_flood(charged, model=model, disk=disk), POLICIES)
     simulated = {name: 1 - result.miss_ratio for name, result in results.items()}
 
     assert live["errors"] == live["wrong_bodies"] == 0
     assert live["hit_ratio"] == pytest.approx(simulated["sdcp"], abs=0.01)
+    if disk:
+        written = sum(each["written_bytes"] for each in status["providers"])
+        assert written == pytest.approx(results["sdcp"].outcome.written_bytes, rel=0.3)
     # A node that moved no slots would not pass.
     assert simulated["sdcp"] > max(simulated["uniform"], simulated["shared"]) + 0.03
 

@@ -54,7 +54,7 @@ def test_shared_is_one_plain_lru_under_any_real_model():
     assert run(traffic, "shared")["shared"].outcome.misses.sum() == misses
 
 
-@pytest.mark.parametrize("model", ["ideal", "lru", "slru"])
+@pytest.mark.parametrize("model", ["ideal", "lru", "slru", "adaptive"])
 def test_every_policy_meets_the_same_requests_and_a_seed_repeats(model):
     results = run(traffic_of(model=model))
     for result in results.values():

@@ -16,7 +16,7 @@ CUTS = st.tuples(st.integers(0, CAPACITY), st.integers(0, CAPACITY))
 class AuditedBudget(RuleBasedStateMachine):
     """Keeps its own account of what is held, from return values and evictions alone."""
 
-    @initialize(eviction=st.sampled_from(["lru", "slru"]), cuts=CUTS)
+    @initialize(eviction=st.sampled_from(["lru", "slru", "adaptive"]), cuts=CUTS)
     def start(self, eviction, cuts):
         self.budget = Budget(CAPACITY, on_evict=self.evicted)
         self.budget.partitions = [Partition(name, eviction) for name in "abc"]

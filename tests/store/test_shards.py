@@ -26,7 +26,7 @@ def replay(eviction, seed):
     return (evicted, own.totals, len(own.order)), isinstance(own._ghosts, Sharded)
 
 
-@pytest.mark.parametrize("eviction", ["lru", "slru"])
+@pytest.mark.parametrize("eviction", ["lru", "slru", "adaptive"])
 @pytest.mark.parametrize("seed", range(3))
 def test_shards_evict_exactly_as_one_table_does(monkeypatch, eviction, seed):
     expected, _ = replay(eviction, seed)

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from opencache.allocation.bounds import Bounds
 from opencache.allocation.counts import Counts
 
-FIELDS = "requests misses miss_bytes ghost_hits ghost_bytes used_bytes entries".split()
+FIELDS = "requests misses hit_bytes miss_bytes ghost_hits ghost_bytes used_bytes entries".split()
 
 
 def bounds_of(capacity, providers, floors=None, ceilings=None):

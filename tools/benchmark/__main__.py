@@ -11,6 +11,7 @@ PARTS = {
     "compare": throughput.compare,
     "abuses": abuses.abuses,
     "ranges": throughput.ranges,
+    "eviction": throughput.eviction,
     "crowded": throughput.crowded,
     "handshakes": throughput.handshakes,
     "providers": scale.many_providers,

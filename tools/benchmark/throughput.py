@@ -102,6 +102,28 @@ async def ranges(rig: Rig) -> None:
             print(f"{name}: {cost:.2f} times the CPU of a whole hit", flush=True)
 
 
+async def eviction(rig: Rig) -> None:
+    """The cheapest hits, where the eviction order counts most, and misses in a full cache."""
+    cases = {
+        "HTTP hits": (Load(KIB, "http"), ROOM_FOR_ALL),
+        "HTTPS hits": (Load(KIB), ROOM_FOR_ALL),
+        "HTTPS hits of 1 MiB": (Load(MIB), ROOM_FOR_ALL),
+        "HTTPS misses": (Load(KIB, miss_every=1), 16 * MIB),
+    }
+    for name, (load, capacity) in cases.items():
+        if rig.only not in name:
+            continue
+        async with (
+            node(write_settings(rig, capacity)) as plain,
+            node(write_settings(rig, capacity, storage={"eviction": "adaptive"})) as adaptive,
+        ):
+            for cache in (plain, adaptive):
+                await check_bodies(rig, cache, load)
+            one, other = await alternate(rig, [(plain, load), (adaptive, load)])
+            cost = one.per_cpu_second / other.per_cpu_second
+            print(f"{name}: adaptive takes {cost:.3f} times the CPU of lru", flush=True)
+
+
 async def crowded(rig: Rig) -> None:
     """Hits on connections that came too late for a large TLS buffer, beside nginx's."""
     config = write_settings(rig, ROOM_FOR_ALL, limits={"idle_timeout": "1h"})

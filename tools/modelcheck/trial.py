@@ -185,9 +185,11 @@ class Trial:
                 }
             )
         storage = {"slots": choose([16, 64]), "slice_size": choose(["64KiB", "256KiB"])}
+        if self._on_disk:
+            storage |= {"path": "store", "memory": "1MiB", "eviction": "adaptive"}
         settings = {
             "listen": dict.fromkeys(("http", "https", "admin", "control"), "127.0.0.1:0"),
-            "storage": storage | ({"path": "store", "memory": "1MiB"} if self._on_disk else {}),
+            "storage": storage,
             "limits": {"unsent": choose([0, "64MiB"]), **DEADLINES},
             "providers": providers,
         }

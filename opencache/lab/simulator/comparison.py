@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from opencache.errors import UserError
+from opencache.lab.simulator.belady import run_belady
 from opencache.lab.simulator.ideal import run_ideal
 from opencache.lab.simulator.outcome import Outcome
 from opencache.lab.simulator.policies import POLICIES, Policy
@@ -18,7 +19,7 @@ MAX_PERIODS = 10**7
 MAX_SPELLS = 10**4
 MAX_DRAWN = 10**15
 MAX_REPLAYED = 10**10
-# `optimal` holds every request in memory, at about 100 bytes each.
+# `optimal` and `belady` hold every request in memory, at about 100 bytes each.
 MAX_IN_HINDSIGHT = 10**8
 # Student's t at 97.5%, for 1 to 5 degrees of freedom.
 _FEW_RUNS_T = (12.706, 4.303, 3.182, 2.776, 2.571)
@@ -28,6 +29,8 @@ _FEW_RUNS_T = (12.706, 4.303, 3.182, 2.776, 2.571)
 class Result:
     # The mean over the runs.
     outcome: Outcome
+    # Neither `ideal` nor `belady` stores request by request.
+    counts_writes: bool
     # One for each run.
     miss_ratios: list[float] = field(default_factory=list)
     byte_miss_ratios: list[float] = field(default_factory=list)
@@ -66,7 +69,13 @@ def compare(
     workload = traffic.workload
     chosen = list(policies.values())
     _check_size(traffic, chosen)
-    results = {name: Result(Outcome.empty(len(workload.providers))) for name in policies}
+    results = {
+        name: Result(
+            Outcome.empty(len(workload.providers)),
+            counts_writes=workload.model != "ideal" and policy.kind != "belady",
+        )
+        for name, policy in policies.items()
+    }
 
     def part(number: int, parts: int) -> Callable[[float], None]:
         return lambda done: on_progress((number + done) / parts)
@@ -77,7 +86,7 @@ def compare(
             outcomes = run_ideal(traffic, chosen, seed, part(run, runs))
         else:
             outcomes = [
-                replay(traffic, policy, seed, part(number, runs * len(chosen)))
+                _run_one(traffic, policy, seed, part(number, runs * len(chosen)))
                 for number, policy in enumerate(chosen, start=run * len(chosen))
             ]
         for result, outcome in zip(results.values(), outcomes, strict=True):
@@ -88,6 +97,14 @@ def compare(
             result.byte_miss_ratios.append(outcome.byte_miss_ratio)
         on_run(dict(zip(policies, outcomes, strict=True)))
     return results
+
+
+def _run_one(
+    traffic: Traffic, policy: Policy, seed: int, on_progress: Callable[[float], None]
+) -> Outcome:
+    if policy.kind == "belady":
+        return run_belady(traffic, seed, on_progress)
+    return replay(traffic, policy, seed, on_progress)
 
 
 def summary(traffic: Traffic, results: Mapping[str, Result]) -> dict[str, Any]:
@@ -112,6 +129,8 @@ def _summary(result: Result, names: list[str]) -> dict[str, Any]:
         "miss_ratio_margin": margin(result.miss_ratios),
         "byte_miss_ratio": result.byte_miss_ratio,
         "byte_miss_ratio_margin": margin(result.byte_miss_ratios),
+        "written_bytes": round(outcome.written_bytes) if result.counts_writes else None,
+        "write_ratio": outcome.write_ratio if result.counts_writes else None,
         "providers": [
             {
                 "name": name,
@@ -142,9 +161,12 @@ def _check_size(traffic: Traffic, policies: list[Policy]) -> None:
             f"model: {workload.model} takes at most {most:,} requests, not {requests:.2g}: "
             "lower the rate or the duration"
         )
-    in_hindsight = workload.model != "ideal" and any(each.kind == "optimal" for each in policies)
-    if in_hindsight and requests > MAX_IN_HINDSIGHT:
+    kinds = {each.kind for each in policies}
+    if workload.model == "ideal" and "belady" in kinds:
+        raise UserError("belady needs the requests themselves: use another model than ideal")
+    in_hindsight = sorted(kinds & {"optimal", "belady"})
+    if workload.model != "ideal" and in_hindsight and requests > MAX_IN_HINDSIGHT:
         raise UserError(
-            f"optimal takes at most {MAX_IN_HINDSIGHT:,} requests, not {requests:.2g}: "
+            f"{in_hindsight[0]} takes at most {MAX_IN_HINDSIGHT:,} requests, not {requests:.2g}: "
             "lower the rate or the duration, or name the other policies with --policy"
         )

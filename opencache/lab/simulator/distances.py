@@ -5,18 +5,23 @@ import numpy as np
 from opencache.allocation.counts import Integers
 
 
+def previous_requests(objects: Integers) -> tuple[Integers, Integers]:
+    """The positions of the repeat requests, and of the request that each repeats."""
+    order = np.argsort(objects, kind="stable")
+    follows = objects[order[1:]] == objects[order[:-1]]
+    previous = np.full(len(objects), -1)
+    previous[order[1:][follows]] = order[:-1][follows]
+    repeats = np.flatnonzero(previous >= 0)
+    return repeats, previous[repeats]
+
+
 def stack_distances(objects: Integers, sizes: Integers) -> tuple[Integers, Integers]:
     """The positions of the repeat requests, and the smallest LRU in which each is a hit.
 
     That is the size of all requests since the object's previous one, less those among
     them that repeat another among them.
     """
-    order = np.argsort(objects, kind="stable")
-    follows = objects[order[1:]] == objects[order[:-1]]
-    previous = np.full(len(objects), -1)
-    previous[order[1:][follows]] = order[:-1][follows]
-    repeats = np.flatnonzero(previous >= 0)
-    previous = previous[repeats]
+    repeats, previous = previous_requests(objects)
     requested = np.cumsum(sizes)
     repeated = _weight_of_earlier_and_greater(previous, sizes[repeats])
     return repeats, requested[repeats] - requested[previous] - repeated

@@ -113,18 +113,17 @@ class _Cache:
         sizes = self._world.sizes
         requests, misses, ghost_hits = self._seen
         # Counts are 64-bit, like the node's.
-        _, miss_bytes, ghost_bytes = np.minimum(self._seen, 2**62 // sizes) * sizes
+        all_bytes, miss_bytes, ghost_bytes = np.minimum(self._seen, 2**62 // sizes) * sizes
+        traffic = requests, misses, all_bytes - miss_bytes, miss_bytes
         used = self._held * sizes
-        self._allocator.step(
-            Counts(requests, misses, miss_bytes, ghost_hits, ghost_bytes, used, self._held)
-        )
+        self._allocator.step(Counts(*traffic, ghost_hits, ghost_bytes, used, self._held))
         self._seen = np.zeros_like(self._seen)
         self.refill()
 
     def record(self, stretch: int, requests: Reals) -> None:
         counts = self.outcome.counts[:, stretch]
         counts[0] = requests
-        counts[2:] = counts[:2] * self._world.sizes
+        counts[2:4] = counts[:2] * self._world.sizes
         self.outcome.slots[stretch] = 0 if self._policy.kind == "shared" else self._slots
         self.outcome.step_sizes[stretch] = step_size(self._allocator)
 

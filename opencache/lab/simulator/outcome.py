@@ -16,7 +16,7 @@ def stretch_ends(duration: float) -> Reals:
 
 @dataclass
 class Outcome:
-    # Requests, misses, bytes and missed bytes, by stretch and provider.
+    # Requests, misses, bytes, missed bytes and written bytes, by stretch and provider.
     counts: Reals
     # In force at the end of each stretch, by provider. Zero in a shared cache.
     slots: Reals
@@ -26,7 +26,7 @@ class Outcome:
     @classmethod
     def empty(cls, providers: int) -> "Outcome":
         shape = STRETCHES, providers
-        return cls(np.zeros((4, *shape)), np.zeros(shape), np.zeros(STRETCHES))
+        return cls(np.zeros((5, *shape)), np.zeros(shape), np.zeros(STRETCHES))
 
     def add(self, other: "Outcome", weight: float) -> None:
         self.counts += weight * other.counts
@@ -48,6 +48,14 @@ class Outcome:
     @property
     def byte_miss_ratio(self) -> float:
         return float(self.counts[3].sum() / self.counts[2].sum())
+
+    @property
+    def written_bytes(self) -> float:
+        return float(self.counts[4].sum())
+
+    @property
+    def write_ratio(self) -> float:
+        return self.written_bytes / float(self.counts[2].sum())
 
     def miss_ratios(self, axis: int) -> Reals:
         """By provider for axis 0, by stretch for axis 1. NaN where there were no requests."""

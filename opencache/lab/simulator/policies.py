@@ -15,7 +15,7 @@ from opencache.resizer import make_allocator
 
 @dataclass(frozen=True)
 class Policy:
-    kind: Literal["optimal", "uniform", "proportional", "shared", "paired", "alternating"]
+    kind: Literal["optimal", "uniform", "proportional", "shared", "paired", "alternating", "belady"]
     # Keys of the workload's `allocator` block to replace.
     overrides: tuple[tuple[str, object], ...] = ()
     # The control experiment: `alternating` runs, but its half slot is never applied.
@@ -31,7 +31,8 @@ class Policy:
         entropy = [seed, workload.allocator.seed or 0, 1]
         probe_seed = int(np.random.default_rng(entropy).integers(2**60))
         chosen |= {"policy": "sdcp", "probe": self.kind, "seed": probe_seed}
-        return make_allocator(AllocatorSettings.model_validate(chosen), open_bounds(workload))
+        settings, lends = AllocatorSettings.model_validate(chosen), workload.model != "ideal"
+        return make_allocator(settings, open_bounds(workload), lends=lends)
 
 
 POLICIES = {
@@ -42,6 +43,8 @@ POLICIES = {
     "sdcp": Policy("paired"),
     "sdcp-alternating": Policy("alternating"),
 }
+# These run only when they are named.
+EXTRA_POLICIES = {"belady": Policy("belady")}
 
 
 def open_bounds(workload: Workload) -> Bounds:

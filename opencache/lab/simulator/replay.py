@@ -1,4 +1,4 @@
-"""The `lru` and `slru` models: every request goes through the node's own budget and resizer."""
+"""The real models: every request goes through the node's own budget and resizer."""
 
 import itertools
 import math
@@ -16,8 +16,7 @@ from opencache.lab.simulator.policies import Policy, open_bounds, split_like, st
 from opencache.lab.traffic import Traffic
 from opencache.resizer import Resizer
 from opencache.store.budget import Budget
-from opencache.store.orders import Eviction
-from opencache.store.partition import Partition, Totals
+from opencache.store.partition import Eviction, Partition, Totals
 
 # Provider, key and size.
 Request = tuple[int, int, int]
@@ -28,7 +27,9 @@ class _Cache:
         workload = traffic.workload
         bounds = open_bounds(workload)
         self._shared = policy.kind == "shared"
-        eviction: Eviction = "slru" if workload.model == "slru" and not self._shared else "lru"
+        assert workload.model != "ideal"
+        eviction: Eviction = "lru" if self._shared else workload.model
+        self._may_skip = eviction == "adaptive" and workload.disk
         self.budget = Budget(bounds.capacity * workload.slot_size)
         if self._shared:
             bounds = Bounds(bounds.capacity, bounds.floors[:1], bounds.ceilings[:1])
@@ -44,7 +45,7 @@ class _Cache:
             allocator = policy.allocator(workload, seed)
         else:
             allocator = Fixed(_fixed_split(traffic, policy, bounds, seed), bounds.capacity)
-            if eviction == "lru":
+            if eviction != "slru":
                 allocator.ghost_slots = np.zeros(len(bounds))  # nothing would read them
         self.resizer = Resizer(
             self.budget,
@@ -56,7 +57,7 @@ class _Cache:
         )
 
     def serve(self, requests: Iterator[Request]) -> None:
-        partitions, every_totals, admit = self._partitions, self._totals, self.budget.admit
+        partitions, every_totals, budget = self._partitions, self._totals, self.budget
         for provider, key, size in requests:
             partition, totals = partitions[provider], every_totals[provider]
             order = partition.order
@@ -67,7 +68,10 @@ class _Cache:
             else:
                 totals.misses += 1
                 totals.miss_bytes += size
-                admit(partition, key, size)
+                if self._may_skip and budget.may_skip(partition, key, size):
+                    budget.skip(partition, key, size)
+                elif budget.admit(partition, key, size):
+                    totals.written_bytes += size
 
     def resize(self) -> None:
         self.resizer.step()
@@ -76,10 +80,11 @@ class _Cache:
 
     def record(self, outcome: Outcome, stretch: int) -> None:
         """Writes the counts since the start."""
-        outcome.counts[:, stretch].T[:] = [
-            (t.hits + t.misses, t.misses, float(t.hit_bytes + t.miss_bytes), float(t.miss_bytes))
+        rows = [
+            (t.hits + t.misses, t.misses, t.hit_bytes + t.miss_bytes, t.miss_bytes, t.written_bytes)
             for t in self._totals
         ]
+        outcome.counts[:, stretch] = np.array(rows, dtype=np.float64).T
         outcome.slots[stretch] = 0 if self._shared else self.resizer.allocator.slots
         outcome.step_sizes[stretch] = step_size(self.resizer.allocator)
 
@@ -143,9 +148,8 @@ def _fixed_split(traffic: Traffic, policy: Policy, bounds: Bounds, seed: int) ->
 
 def _hit_curves(traffic: Traffic, capacity: int, seed: int) -> list[Curve]:
     workload = traffic.workload
-    providers, objects, sizes = np.hstack(
-        [(batch.providers, batch.objects, batch.sizes) for batch in traffic.batches(seed)]
-    )
+    whole = traffic.whole(seed)
+    providers, objects, sizes = whole.providers, whole.objects, whole.sizes
     starts = np.cumsum(np.bincount(providers, minlength=len(workload.providers)))[:-1]
     curves = []
     for own in np.split(np.argsort(providers, kind="stable"), starts):

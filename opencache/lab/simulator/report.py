@@ -14,7 +14,14 @@ from opencache.lab.simulator.comparison import Result, margin, with_margin
 from opencache.lab.simulator.outcome import stretch_ends
 from opencache.lab.traffic import Traffic
 
-HEADINGS = ("policy", "miss ratio", "byte miss ratio", "hits vs shared", "hit bytes vs shared")
+HEADINGS = (
+    "policy",
+    "miss ratio",
+    "byte miss ratio",
+    "hits vs shared",
+    "hit bytes vs shared",
+    "write ratio",
+)
 PLOTTED_PROVIDERS = 10
 _PAGE = """<!doctype html>
 <html lang="en">
@@ -59,6 +66,7 @@ def rows(results: Mapping[str, Result]) -> Iterator[tuple[str, ...]]:
             with_margin(result.byte_miss_ratios),
             _gain(result.miss_ratio, shared.miss_ratio if shared else 1),
             _gain(result.byte_miss_ratio, shared.byte_miss_ratio if shared else 1),
+            f"{result.outcome.write_ratio:.4f}" if result.counts_writes else "-",
         )
 
 
