@@ -1,7 +1,7 @@
 """The slices of one provider's large objects. Each `key` here is that of the slices' record."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 
 from cachetools import LRUCache
@@ -98,13 +98,29 @@ class Slices:
                 self._tasks.start(self._erase_if_unread(variant.salt))
 
     async def erase(self, key: bytes, variant: Variant) -> None:
-        def remove(block: range) -> None:
-            for number in block:
-                self._store.remove(self._partition, self._keys_of(key, variant, number)[0])
-
         if variant.body is None:
-            for block in self._blocks_of(variant):
-                await self._turns.run(partial(remove, block))
+            await self._for_each(self._store.remove, key, variant, self._blocks_of(variant))
+
+    async def vouch_for(self, key: bytes, variant: Variant) -> None:
+        if variant.body is None:
+            numbers = variant.slices(0, variant.length or 0)
+            blocks = (numbers[start : start + BLOCK] for start in numbers[::BLOCK])
+            await self._for_each(self._store.vouch_for, key, variant, blocks)
+        self._store.vouch_for(self._partition, key)
+
+    async def _for_each(
+        self,
+        act: Callable[[Partition, bytes], None],
+        key: bytes,
+        variant: Variant,
+        blocks: Iterable[range],
+    ) -> None:
+        def act_on(block: range) -> None:
+            for number in block:
+                act(self._partition, self._keys_of(key, variant, number)[0])
+
+        for block in blocks:
+            await self._turns.run(partial(act_on, block))
 
     async def _erase_if_unread(self, salt: bytes) -> None:
         if salt not in self._readers and (unwanted := self._unwanted.pop(salt, None)):

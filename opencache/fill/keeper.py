@@ -61,13 +61,16 @@ class Keeper:
         if not objection and self._is_small():
             objection = self._skip_small(variant)
         elif not (objection or self._is_published):
-            if self._skips_all_slices(can_be_completed):
+            if self._skip_all_slices(can_be_completed):
                 return NotStored.FIRST_REQUEST
             self._cache.slices.expect(variant)
             if can_be_completed:
                 objection = await self._publish(variant)
         if objection:
             self.stop()
+        elif self._is_published and self._may_skip_first_slice():
+            self._window.keeps_its_start = True
+            return NotStored.FIRST_REQUEST
         return objection
 
     async def advance(self) -> None:
@@ -144,13 +147,19 @@ class Keeper:
         self._window.keeps_its_start = True
         return NotStored.FIRST_REQUEST
 
-    def _skips_all_slices(self, can_be_completed: bool) -> bool:
-        window, size = self._window, self._variant.slice_size
+    def _skip_all_slices(self, can_be_completed: bool) -> bool:
+        """An object that was never asked for does not even get its record written."""
+        cache, window, key = self._cache, self._window, self._order.resource.key
         # With no validator, a client that shares the fetch has only the window to read from.
-        if can_be_completed or window.end <= MAX_LAG:
-            self._skips_all = self._may_skip(self._next_slice_key(), size, window.end)
-        window.keeps_its_start = self._skips_all
+        may_be_shared = can_be_completed or window.end <= MAX_LAG
+        if may_be_shared and self._may_skip(key, self._variant.slice_size, window.end):
+            cache.store.note_skipped(cache.partition, key, len(self._variant.block), requests=0)
+            self._skips_all = window.keeps_its_start = True
         return self._skips_all
+
+    def _may_skip_first_slice(self) -> bool:
+        end = min(self.position + self._variant.slice_size, self._window.end)
+        return self._may_skip(self._next_slice_key(), end - self.position, end)
 
     def _is_small(self) -> bool:
         """Whether the body belongs in the record, as far as is known yet."""
@@ -172,10 +181,12 @@ class Keeper:
     def _reserve(self, unstored: int) -> None:
         """The start of a slice stays in the window, whatever its readers do."""
         memory = self._cache.partition.limits.fill_memory
-        if self._is_allowed(unstored) and (unstored <= self._reserved or memory.admits()):
-            memory.add(unstored - self._reserved)
-            self._reserved = unstored
+        held = max(unstored, self._window.held_for_latecomers)
+        if self._is_allowed(unstored) and (held <= self._reserved or memory.admits()):
+            memory.add(held - self._reserved)
+            self._reserved = held
         else:
+            self._window.keeps_its_start = False
             self.stop()
 
     def _store_slice(self, end: int) -> None:

@@ -46,7 +46,8 @@ async def prefetch(
 
 async def _hold(fetches: Fetches, order: Order) -> Variant | str:
     cache, resource = fetches.cache, order.resource
-    held = await _whole_variant(cache, resource, order.headers)
+    if held := await _whole_variant(cache, resource, order.headers):
+        await cache.slices.vouch_for(resource.key, held)
     if held and held.status < 400 and is_fresh(held.freshness, cache.clock.steady()):
         cache.store.touch(cache.partition, resource.key)
         return held

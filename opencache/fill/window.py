@@ -29,6 +29,11 @@ class Window:
         self._grown = asyncio.Event()
         self._wanted = asyncio.Event()
 
+    @property
+    def held_for_latecomers(self) -> int:
+        brought = self.arrived - self._first
+        return brought if self.keeps_its_start and brought <= MAX_LAG else 0
+
     def expect(self, first: int, end: int) -> None:
         self._first = self.start = self.arrived = first
         self.end = end
@@ -63,7 +68,7 @@ class Window:
 
     def trim(self, keep_from: int) -> None:
         """Let go of what neither the store nor a reader within reach still needs."""
-        if self.keeps_its_start and self.arrived - self._first <= MAX_LAG:
+        if self.held_for_latecomers:
             return
         if positions := self.readers.values():
             keep_from = min(keep_from, max(min(positions), max(positions) - MAX_LAG))

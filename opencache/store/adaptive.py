@@ -36,7 +36,7 @@ _LEARNED = struct.Struct("<6d")
 class Adaptive(Order):
     def __init__(self) -> None:
         self._lists = [Lru(_VALUE_BITS) for _ in range(4)]
-        self._highest_first = self._lists[::-1]
+        self._highest_first, self._highest = self._lists[::-1], self._lists[-1]
         self._history = History()
         # It counts the partition's requests.
         self._clock = 0
@@ -63,28 +63,27 @@ class Adaptive(Order):
         self._lists[LEVELS[standing]].add(key, value)
 
     def touch(self, key: Hashable) -> None:
-        value = self._list_of(key).remove(key)
         self._clock = now = self._clock + 1
-        standing = value >> _STANDING & _4_BITS
-        if standing < MAX_COUNT:
-            size, rose = value & _48_BITS, value >> _ROSE & _48_BITS
-            if not standing:
-                self._back_soon += size
-                standing = 1
-            if now - rose >= BURST * self._entries:
-                standing, rose = standing + 1, now
-            value = rose << _ROSE | standing << _STANDING | size
-        self._lists[LEVELS[standing]].add(key, now << _USED | value & _BELOW_USED)
+        # Most hits are on the highest list, where only the time changes.
+        if key in (table := self._highest.table):
+            table[key] = now << _USED | table[key] & _BELOW_USED
+            table.move_to_end(key)
+            return
+        value = self._list_of(key).remove(key)
+        standing, size = value >> _STANDING & _4_BITS, value & _48_BITS
+        if not standing:
+            self._back_soon += size
+            standing = 1
+        if now - (rose := value >> _ROSE & _48_BITS) >= BURST * self._entries:
+            standing, rose = standing + 1, now
+        value = now << _USED | rose << _ROSE | standing << _STANDING | size
+        self._lists[LEVELS[standing]].add(key, value)
 
     def outlast(self, key: Hashable, other: Hashable) -> None:
-        standing = self.standing_of(other)
-        value = self._list_of(key).remove(key)
-        own = value >> _STANDING & _4_BITS
-        value += max(0, standing - own) << _STANDING
-        self._lists[LEVELS[max(standing, own)]].add(key, self._clock << _USED | value & _BELOW_USED)
+        self._lift(key, self.standing_of(other))
 
     def standing_of(self, key: Hashable) -> int:
-        return self._list_of(key).value_of(key) >> _STANDING & _4_BITS
+        return self._list_of(key).table[key] >> _STANDING & _4_BITS
 
     def remove(self, key: Hashable) -> int:
         size = self._list_of(key).remove(key) & _48_BITS
@@ -134,6 +133,9 @@ class Adaptive(Order):
         self._left_higher = self._left_higher * kept + (size if LEVELS[standing] else 1)
 
     def vouch_for(self, key: Hashable, standing: int) -> None:
+        if self.holds(key):
+            self._lift(key, standing + 1)
+            return
         earlier, _ = self._history.take(digest_of(key)) or (0, False)
         self._remember(key, max(standing, earlier & _4_BITS) | _NOT_EVICTED)
 
@@ -148,7 +150,7 @@ class Adaptive(Order):
 
     def pack(self) -> bytes:
         for entries in self._lists:
-            for key, value in entries.items():
+            for key, value in entries.table.items():
                 if standing := value >> _STANDING & _4_BITS:
                     self._remember(key, standing | _NOT_EVICTED)
         left = self._left_lowest, self._left_higher
@@ -167,6 +169,13 @@ class Adaptive(Order):
             if entries.holds(key):
                 break
         return entries
+
+    def _lift(self, key: Hashable, standing: int) -> None:
+        """Make the entry recent, with at least this standing."""
+        value = self._list_of(key).remove(key)
+        own = value >> _STANDING & _4_BITS
+        value += max(0, standing - own) << _STANDING
+        self._lists[LEVELS[max(standing, own)]].add(key, self._clock << _USED | value & _BELOW_USED)
 
     def _remember(self, key: Hashable, mark: int) -> None:
         records = HISTORY_PER_ENTRY * max(self._entries, LEAST_ENTRIES)

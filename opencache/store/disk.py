@@ -98,10 +98,10 @@ class DiskStore(Store):
 
     def may_skip(self, partition: Partition, key: bytes, size: int) -> bool:
         is_new = not partition.order.holds(key)
-        return is_new and self.budget.may_skip(partition, key, self._disk_use(size))
+        return is_new and self.budget.may_skip(partition, key, self._disk_use(size + SEAL_OVERHEAD))
 
     def note_skipped(self, partition: Partition, key: bytes, size: int, requests: int) -> None:
-        super().note_skipped(partition, key, self._disk_use(size), requests)
+        super().note_skipped(partition, key, self._disk_use(size + SEAL_OVERHEAD), requests)
 
     @property
     def backlog(self) -> int:
@@ -276,8 +276,8 @@ class DiskStore(Store):
 
     async def close(self) -> None:
         await self.tend()
-        if not self.loading and (lessons := pack_lessons(self.budget.partitions)):
-            await self.write_note(_LESSONS, lessons)
+        if not self.loading:
+            await self._save_lessons()
         with suppress(TimeoutError):
             async with asyncio.timeout(DISK_TIMEOUT):
                 while self._writer.backlog:
@@ -285,6 +285,12 @@ class DiskStore(Store):
         self._writer.stop()
         self._readers.stop()
         self._folder.close()
+
+    async def _save_lessons(self) -> None:
+        if lessons := pack_lessons(self.budget.partitions):
+            await self.write_note(_LESSONS, lessons)
+        else:
+            self._delete(_UPKEEP, str(self._folder.path / _LESSONS))
 
     def _accept(
         self,

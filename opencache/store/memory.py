@@ -71,9 +71,8 @@ class Store:
         self.budget.skip(partition, key, size, requests)
 
     def vouch_for(self, partition: Partition, key: bytes) -> None:
-        """The provider says that the value about to be put will be asked for."""
-        if not partition.order.holds(key):
-            partition.order.vouch_for(key, VOUCHED_STANDING)
+        """The provider says that the value, held or about to be, will be asked for."""
+        partition.order.vouch_for(key, VOUCHED_STANDING)
 
     @property
     def loading(self) -> bool:

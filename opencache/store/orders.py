@@ -1,7 +1,7 @@
 """Eviction orders. They hold keys and sizes, and only nominate victims."""
 
 from collections import OrderedDict
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable
 from functools import partial
 
 from opencache.collector import exempt
@@ -37,7 +37,7 @@ class Order:
         """The key was greeted, and will not be added."""
 
     def vouch_for(self, key: Hashable, standing: int) -> None:
-        """The key is not held, and is no newcomer when it comes."""
+        """The key, held or not, counts as used so many times before its next use."""
 
     def doubts(self, key: Hashable) -> bool:
         """Whether it would cost no hits to wait for a second request before adding the key."""
@@ -65,39 +65,34 @@ class Lru(Order):
 
     def __init__(self, value_bits: int = 48) -> None:
         sizes: OrderedDict[Hashable, int] = exempt(OrderedDict())
-        self._sizes: OrderedDict[Hashable, int] | Sharded = sizes
+        # Oldest first. A held key's value may be changed here.
+        self.table: OrderedDict[Hashable, int] | Sharded = sizes
         self._value_bits = value_bits
         self._bind(sizes.move_to_end, partial(sizes.popitem, False))
 
     def __len__(self) -> int:
-        return len(self._sizes)
+        return len(self.table)
 
     def add(self, key: Hashable, size: int, standing: int = 0) -> None:
-        sizes = self._sizes
+        sizes = self.table
         sizes[key] = size
         if type(sizes) is OrderedDict and len(sizes) >= MAX_TABLE:
-            self._sizes = sharded = Sharded(sizes, self._value_bits)
+            self.table = sharded = Sharded(sizes, self._value_bits)
             self._bind(sharded.move_to_end, sharded.popitem)
 
     def outlast(self, key: Hashable, other: Hashable) -> None:
         """Keep a held key for as long as `other`, just used. That is no use of the key itself."""
         self.touch(key)
 
-    def value_of(self, key: Hashable) -> int:
-        return self._sizes[key]
-
     def oldest_value(self) -> int:
-        sizes = self._sizes
-        return sizes.oldest_value() if isinstance(sizes, Sharded) else next(iter(sizes.values()))
-
-    def items(self) -> Iterable[tuple[Hashable, int]]:
-        return self._sizes.items()
+        table = self.table
+        return table.oldest_value() if isinstance(table, Sharded) else next(iter(table.values()))
 
     def _bind(
         self, touch: Callable[[Hashable], object], pop_oldest: Callable[[], tuple[Hashable, int]]
     ) -> None:
-        self.holds: Callable[[Hashable], bool] = self._sizes.__contains__
-        self.remove: Callable[[Hashable], int] = self._sizes.pop
+        self.holds: Callable[[Hashable], bool] = self.table.__contains__
+        self.remove: Callable[[Hashable], int] = self.table.pop
         self.touch = touch
         self.pop_victim = pop_oldest
 

@@ -42,10 +42,12 @@ class Sharded:
         return self._older[key] if value is None else value & self._unstamp
 
     def __setitem__(self, key: Hashable, value: int) -> None:
-        """The key must be new."""
+        """For a key that is held, `move_to_end` must follow."""
         self._stamp += self._tick
-        self._shards[hash(key) % _SHARDS][key] = self._stamp | value
-        self._count += 1
+        if key not in (shard := self._shards[hash(key) % _SHARDS]):
+            self._older.pop(key, None)
+            self._count += 1
+        shard[key] = self._stamp | value
 
     def items(self) -> Iterator[tuple[Hashable, int]]:
         """In no order."""

@@ -80,6 +80,8 @@ async def test_a_client_that_comes_during_a_skipped_fetch_shares_it(full, origin
     asked.send(body[:-100])
     assert (await leader.head()).outcome == SKIPPED
     await leader.read(len(body) - 100)
+    if body is FILM:
+        assert full.totals().limits["fill_memory"].used == len(body) - 100
     follower = await full.ask()
     assert (await follower.head()).outcome == "fwd=uri-miss; collapsed"
     asked.send(body[-100:])
@@ -121,21 +123,33 @@ async def test_a_viewer_who_reads_in_small_ranges_costs_the_origin_each_byte_onc
 
 async def test_of_a_film_only_the_slices_that_were_watched_twice_are_written(full, origin):
     origin.answer = File(FILM)
+    before = full.totals().written_bytes
     opening = {"Range": f"bytes=0-{SLICE - 1}"}
     assert (await full.get(headers=opening)).outcome == SKIPPED
     await scan(full, origin, 100, "more")
     origin.answer = File(FILM)
     assert (await full.get()).body == FILM
     await full.quiet()
+    assert full.totals().written_bytes < before + 2 * SLICE
     assert (await full.get(headers=opening)).outcome == "hit"
     rest = [await full.get(headers={"Range": f"bytes={SLICE}-"}) for _ in range(2)]
     assert [each.outcome for each in rest] == ["fwd=partial", "hit"]
     assert rest[0].body == rest[1].body == FILM[SLICE:]
 
 
+async def test_a_second_viewer_who_starts_earlier_has_the_common_slices_written(full, origin):
+    origin.answer = File(FILM)
+    ending = {"Range": f"bytes={3 * SLICE}-"}
+    outcomes = [(await full.get(headers=each)).outcome for each in (ending, {}, ending)]
+    assert outcomes == [SKIPPED, SKIPPED, "hit"]
+
+
 @pytest.mark.parametrize("body", [SMALL, FILM], ids=len)
-async def test_a_preposition_is_stored_and_outlasts_newcomers(full, origin, body):
+@pytest.mark.parametrize("earlier_requests", [0, 2])
+async def test_a_preposition_is_stored_and_outlasts_newcomers(full, origin, body, earlier_requests):
     origin.answer = File(body)
+    for _ in range(earlier_requests):
+        await full.get()
     assert (await full.trigger("preposition", url().replace("https", "http")))[
         "status"
     ] == "complete"
@@ -189,3 +203,5 @@ async def test_a_store_opens_with_a_damaged_note_and_under_another_order(
         (tmp_path / "store/eviction").write_bytes(b"torn")
     node = await started(start, eviction=eviction)
     assert ((await node.get("/once0")).outcome, node.totals().entries) == ("hit", 63)
+    await node.stop()
+    assert (tmp_path / "store/eviction").exists() == (eviction == "adaptive")

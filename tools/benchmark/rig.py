@@ -1,5 +1,6 @@
 """What every part shares: a certificate, the objects, and nginx as their origin."""
 
+import asyncio
 import os
 import resource
 import ssl
@@ -59,6 +60,7 @@ class Rig:
         }
         self._stack = AsyncExitStack()
         self._asked_for_count = 0
+        self._counting = asyncio.Lock()
 
     async def __aenter__(self) -> "Rig":
         os.sched_setaffinity(0, {CLIENT_CORE})
@@ -96,8 +98,9 @@ class Rig:
             os.sync()
 
     async def origin_requests(self) -> int:
-        self._asked_for_count += 1
-        async with self.client.get(f"http://127.0.0.1:{self.origin_port}/requests") as response:
+        url = f"http://127.0.0.1:{self.origin_port}/requests"
+        async with self._counting, self.client.get(url) as response:
+            self._asked_for_count += 1
             return int((await response.text()).splitlines()[2].split()[2]) - self._asked_for_count
 
 

@@ -4,6 +4,7 @@ import asyncio
 import os
 import re
 import ssl
+import statistics
 import time
 from contextlib import AsyncExitStack
 from dataclasses import replace
@@ -19,7 +20,7 @@ from tools.benchmark.contenders import (
     varnish,
     write_settings,
 )
-from tools.benchmark.load import Load, alternate, check_bodies, check_cipher
+from tools.benchmark.load import Load, alternate, check_bodies, check_cipher, measure
 from tools.benchmark.processes import cpu_seconds
 from tools.benchmark.rig import KIB, MIB, Rig
 
@@ -103,25 +104,23 @@ async def ranges(rig: Rig) -> None:
 
 
 async def eviction(rig: Rig) -> None:
-    """The cheapest hits, where the eviction order counts most, and misses in a full cache."""
-    cases = {
-        "HTTP hits": (Load(KIB, "http"), ROOM_FOR_ALL),
-        "HTTPS hits": (Load(KIB), ROOM_FOR_ALL),
-        "HTTPS hits of 1 MiB": (Load(MIB), ROOM_FOR_ALL),
-        "HTTPS misses": (Load(KIB, miss_every=1), 16 * MIB),
-    }
-    for name, (load, capacity) in cases.items():
-        if rig.only not in name:
-            continue
-        async with (
-            node(write_settings(rig, capacity)) as plain,
-            node(write_settings(rig, capacity, storage={"eviction": "adaptive"})) as adaptive,
-        ):
+    """Hits under `adaptive`. Both nodes run at once on one core, so that they meet one noise."""
+    async with (
+        node(write_settings(rig, ROOM_FOR_ALL)) as plain,
+        node(write_settings(rig, ROOM_FOR_ALL, storage={"eviction": "adaptive"})) as adaptive,
+    ):
+        for load in Load(KIB, "http"), Load(KIB), Load(MIB):
             for cache in (plain, adaptive):
                 await check_bodies(rig, cache, load)
-            one, other = await alternate(rig, [(plain, load), (adaptive, load)])
-            cost = one.per_cpu_second / other.per_cpu_second
-            print(f"{name}: adaptive takes {cost:.3f} times the CPU of lru", flush=True)
+            costs = []
+            for _ in range(rig.rounds):
+                both = measure(rig, plain, load), measure(rig, adaptive, load)
+                one, other = await asyncio.gather(*both)
+                costs.append(one.per_cpu_second / other.per_cpu_second)
+            print(
+                f"{load.scheme}, {format_size(load.size)}: {statistics.median(costs):.3f} times "
+                f"the CPU of lru, from {min(costs):.3f} to {max(costs):.3f}"
+            )
 
 
 async def crowded(rig: Rig) -> None:
