@@ -1,80 +1,108 @@
-"""How much of each shared resource one provider may hold."""
+"""How much of each shared resource one provider may hold, over all of the node's processes."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+
+import numpy as np
 
 from opencache.collector import exempt
+from opencache.ipc.table import Seat, Strip
 
 
-@dataclass(slots=True)
 class _Commons:
-    """What is left for whoever goes past their own part."""
+    """What is left of a total for whoever goes past their own part."""
 
-    spare: int = 0
+    def __init__(self, total: int, own: int, limits: Sequence[Strip]) -> None:
+        self._total = total
+        self._own = own
+        self._numbers = np.frombuffer(limits[0].numbers, np.int64)
+        self._places = np.array([range(limit.start, limit.end) for limit in limits])
+
+    def spare(self) -> int:
+        used = self._numbers[self._places].sum(axis=1)
+        return self._total - int(np.maximum(used, self._own).sum())
 
 
-class Limit:
+class Limit(Strip):
     """It has room while any is left, so the last taker may go over by what it takes."""
 
-    __slots__ = ("_commons", "name", "own", "refusals", "used")
+    __slots__ = ("_commons", "name", "own", "refusals")
 
-    def __init__(self, name: str) -> None:
+    def __init__(self, name: str, seat: Seat | None = None, place: int = 0) -> None:
+        super().__init__(seat := seat or Seat.apart(2), place)
         self.name = name
-        self.own = self.used = self.refusals = 0
-        self._commons = exempt(_Commons())
+        self.own = 0
+        self.refusals = exempt(Strip(seat, place + 1))
+        self._commons: _Commons | None = None
         exempt(self)  # a thousand providers have nine thousand, and none is in a cycle
 
     @property
     def cause(self) -> str:
         return f"the provider is at its limit of {self.name}"
 
-    def has_room(self) -> bool:
-        return self.used < self.own or self._commons.spare > 0
+    def has_room(self, *, counted: int = 0) -> bool:
+        """Or had, before the amount that has just been `counted`."""
+        if sum(self.numbers[self.start : self.end]) - counted < self.own:
+            return True
+        return self._commons is not None and self._commons.spare() + counted > 0
 
     def admits(self) -> bool:
         """As `has_room`, but a no is counted."""
-        if self.has_room():
-            return True
-        self.refusals += 1
-        return False
+        if not (has_room := self.has_room()):
+            self.refusals.add(1)
+        return has_room
 
-    def add(self, amount: int) -> None:
-        """A negative amount gives back."""
-        before, own = self.used, self.own
-        self.used = after = before + amount
-        if before > own or after > own:
-            self._commons.spare -= max(after, own) - max(before, own)
+    def try_to_take(self) -> bool:
+        """Take one if there is room. Adding comes first, so two workers cannot get the last."""
+        self.add(1)
+        if not (had_room := self.has_room(counted=1)):
+            self.add(-1)
+        return had_room
+
+    def take(self) -> bool:
+        """As `try_to_take`, but a no is counted."""
+        if not (is_taken := self.try_to_take()):
+            self.refusals.add(1)
+        return is_taken
 
     def fix(self, size: int) -> None:
         """Make it the provider's alone, with nothing to borrow."""
-        self.own = size
-        self._commons = exempt(_Commons(min(0, size - self.used)))
+        self.own, self._commons = size, None
 
 
 def divide(total: int, limits: Sequence[Limit]) -> None:
     """Half of a node's total is guaranteed in equal parts. The rest goes to whoever comes."""
-    commons = _Commons(total)
+    own = total // (2 * len(limits))
+    commons = _Commons(total, own, limits)
     for limit in limits:
-        limit.own, limit._commons = total // (2 * len(limits)), commons
-        commons.spare -= max(limit.own, limit.used)
+        limit.own, limit._commons = own, commons
 
 
 class Limits:
     """One provider's. docs/isolation.md says what each counts."""
 
-    def __init__(self) -> None:
-        self.connections = Limit("connections")
-        self.unsent = Limit("unsent")
-        self.origin_connections = Limit("origin_connections")
-        self.origin_queue = Limit("origin_queue")
-        self.transfers = Limit("transfers")
-        self.fill_memory = Limit("fill_memory")
-        self.disk_reads = Limit("disk_reads")
-        self.disk_writes = Limit("disk_writes")
-        self.slow_matches = Limit("slow_matches")
+    STRIPS = 19
+
+    def __init__(self, seat: Seat | None = None) -> None:
+        seat = seat or Seat.apart(self.STRIPS)
+        self.connections = Limit("connections", seat, 0)
+        self.unsent = Limit("unsent", seat, 2)
+        self.origin_connections = Limit("origin_connections", seat, 4)
+        self.origin_queue = Limit("origin_queue", seat, 6)
+        self.transfers = Limit("transfers", seat, 8)
+        self.fill_memory = Limit("fill_memory", seat, 10)
+        self.disk_reads = Limit("disk_reads", seat, 12)
+        self.disk_writes = Limit("disk_writes", seat, 14)
+        self.slow_matches = Limit("slow_matches", seat, 16)
+        # When the first in each process's origin queue came, in monotonic nanoseconds, or 0.
+        self.queued_since = exempt(Strip(seat, 18))
 
     def all(self) -> list[Limit]:
-        return list(vars(self).values())
+        return [each for each in vars(self).values() if isinstance(each, Limit)]
+
+    def give_back_all(self) -> None:
+        """For a process that has ended."""
+        for strip in (*self.all(), self.queued_since):
+            strip.set(0)
 
 
 class LimitReached(Exception):

@@ -88,7 +88,8 @@ def _log_unraisable(report: "sys.UnraisableHookArgs") -> None:
 class _StandardError:
     def info(self, line: str) -> None:
         try:
-            print(line, file=sys.stderr, flush=True)
+            sys.stderr.write(line + "\n")  # in one piece, since workers write there too
+            sys.stderr.flush()
         except OSError:
             return  # a full disk or a closed pipe must not stop the node
 

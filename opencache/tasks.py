@@ -30,6 +30,11 @@ class Tasks:
                 task.cancel()
             await asyncio.wait(running)
 
+    def abandon(self) -> None:
+        """As `cancel`, without waiting for them to end."""
+        for task in self._running:
+            task.cancel()
+
     def _ended(self, task: asyncio.Task[Any]) -> None:
         if on_end := self._running.pop(task):
             on_end()

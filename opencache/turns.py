@@ -13,6 +13,7 @@ from itertools import islice
 from time import perf_counter
 from typing import TypeVar
 
+from opencache.ipc.table import Cells, cells
 from opencache.limits import Limit, LimitReached
 
 Result = TypeVar("Result")
@@ -24,13 +25,18 @@ WOKEN_AT_ONCE = 64
 MAX_SLOW_MATCHES = 64
 
 
+@cells
+class TurnStats(Cells):
+    seconds: float
+    waits: int
+
+
 class Turns:
-    def __init__(self, slow_matches: Limit) -> None:
+    def __init__(self, slow_matches: Limit, stats: TurnStats | None = None) -> None:
         self.length = TURN_SECONDS
         # Whether new work must `wait` first.
         self.is_up = False
-        self.seconds = 0.0
-        self.waits = 0
+        self._stats = stats or TurnStats()
         self._spent = 0.0
         self._waiting: OrderedDict[asyncio.Event, None] = OrderedDict()
         self._is_watching = False
@@ -44,7 +50,7 @@ class Turns:
     def charge(self, began: float, more: float = 0.0) -> None:
         """For the time since this reading of `perf_counter`, and `more` that will follow."""
         seconds = perf_counter() - began + more
-        self.seconds += seconds
+        self._stats.seconds += seconds
         self._spent += seconds
         # Learning that a pass has ended costs a callback, so the first half of a turn is free.
         if self._spent + self._spent > self.length:
@@ -55,7 +61,7 @@ class Turns:
     async def wait(self) -> None:
         if not self.is_up:
             return
-        self.waits += 1
+        self._stats.waits += 1
         self._waiting[woken := asyncio.Event()] = None
         try:
             while not woken.is_set() or self._spent >= self.length:
@@ -82,9 +88,8 @@ class Turns:
 
         RE2 lets go of the interpreter while it matches. Raises LimitReached.
         """
-        if not self._slow_matches.admits():
+        if not self._slow_matches.take():
             raise LimitReached(self._slow_matches)
-        self._slow_matches.add(1)
         try:
             return await asyncio.get_running_loop().run_in_executor(self._thread, match)
         finally:

@@ -3,8 +3,9 @@ import uvloop
 from hypothesis import HealthCheck, settings
 from structlog.testing import capture_logs
 
+from opencache.store.shared import remote
 from tests.support.clock import FakeClock
-from tests.support.node import RunningNode, serving_as, write_settings
+from tests.support.node import USUAL, RunningNode, serving_as, write_settings
 from tests.support.origin import ScriptedOrigin
 
 # No verdict depends on the machine's speed, and the quick profile's examples never change.
@@ -12,6 +13,23 @@ UNHURRIED = {"deadline": None, "database": None, "suppress_health_check": list(H
 settings.register_profile("long", max_examples=5000, derandomize=False, **UNHURRIED)
 settings.register_profile("quick", max_examples=200, derandomize=True, **UNHURRIED)
 settings.load_profile("quick")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--workers", type=int, default=1, help="for every node that sets none")
+
+
+def pytest_collection_modifyitems(config, items):
+    for item in items if config.option.workers > 1 else ():
+        if marker := item.get_closest_marker("one_worker"):
+            item.add_marker(pytest.mark.skip(marker.args[0]))
+
+
+@pytest.fixture(autouse=True)
+def usual_workers(request, monkeypatch):
+    monkeypatch.setitem(USUAL, "workers", request.config.option.workers)
+    # Tests take one step after another far faster than viewers do.
+    monkeypatch.setattr(remote, "NOTE_SECONDS", 0)
 
 
 def pytest_asyncio_loop_factories():

@@ -11,13 +11,11 @@ from aiohttp import web
 from opencache.admin import metrics
 from opencache.admin.access import carries_token, names_no_domain
 from opencache.admin.history import SAMPLE_SECONDS, SPANS, History, Reading, chart
-from opencache.admin.lag import Lag
 from opencache.admin.report import report
 from opencache.admin.status import NodeStatus
 from opencache.clock import Clock
 from opencache.logs import log_fault
 
-LAG_PROBE_SECONDS = 0.1
 MAX_WAITING = 32
 
 JSON = "application/json"
@@ -50,7 +48,6 @@ class Admin:
         self._read_status = read_status
         self._clock = clock
         self._history = History()
-        self._lag = Lag()
         self._turn = asyncio.Lock()
         self._waiting = 0
         self._routes: dict[str, Route] = {
@@ -65,18 +62,15 @@ class Admin:
         self.app.router.add_route("*", "/{path:(?s:.*)}", self._answer, expect_handler=self._answer)
 
     async def run(self) -> None:
-        """Sample the history and the loop's lag until cancelled."""
-        sampled = None
+        """Sample the history until cancelled."""
         while True:
             now = self._clock.monotonic()
-            if sampled != now // SAMPLE_SECONDS:
-                sampled = now // SAMPLE_SECONDS
-                try:
-                    self._history.add(Reading.of(self._read_status(), now))
-                except Exception as error:
-                    log_fault("history", error)
-            await self._clock.sleep(LAG_PROBE_SECONDS)
-            self._lag.observe(max(0.0, self._clock.monotonic() - now - LAG_PROBE_SECONDS))
+            try:
+                self._history.add(Reading.of(self._read_status(), now))
+            except Exception as error:
+                log_fault("history", error)
+            while self._clock.monotonic() // SAMPLE_SECONDS == now // SAMPLE_SECONDS:
+                await self._clock.sleep(SAMPLE_SECONDS - self._clock.monotonic() % SAMPLE_SECONDS)
 
     async def _answer(self, request: web.Request) -> web.Response:
         if request.path != "/healthz" and (refusal := self._refuse_stranger(request)) is not None:
@@ -105,7 +99,7 @@ class Admin:
 
     async def _metrics(self, request: web.Request) -> web.Response:
         def snapshot() -> Render:
-            return metrics.Scrape(self._read_status(), self._lag.copy(), self.draining).render
+            return metrics.Scrape(self._read_status(), self.draining).render
 
         return await self._rendered(snapshot, metrics.CONTENT_TYPE)
 

@@ -11,8 +11,8 @@ from prometheus_client.core import HistogramMetricFamily as Histogram
 from prometheus_client.registry import Collector
 
 from opencache import __version__
-from opencache.admin.lag import LAG_BOUNDS, Lag
-from opencache.admin.status import DiskStatus, NodeStatus, ProviderStatus
+from opencache.admin.lag import LAG_BOUNDS
+from opencache.admin.status import DiskStatus, NodeStatus, ProviderStatus, WorkerStatus
 from opencache.origin.stats import LATENCY_BOUNDS
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
@@ -57,11 +57,17 @@ _PER_PROVIDER: list[tuple[Kind, str, str, Callable[[ProviderStatus], float | Non
     (Counter, "loop_waits", "Times that work waited for the next turn.", lambda p: p.loop_waits),
 ]
 
+_PER_WORKER: list[tuple[Kind, str, str]] = [
+    (Gauge, "connections", "Open client connections."),
+    (Counter, "cpu_seconds", "CPU time since the worker started."),
+    (Gauge, "memory_bytes", "Resident memory that no other process shares."),
+    (Counter, "restarts", "Times that the worker was replaced."),
+]
+
 
 @dataclass(frozen=True)
 class Scrape(Collector):
     status: NodeStatus
-    lag: Lag
     draining: bool
 
     def render(self) -> bytes:
@@ -73,6 +79,7 @@ class Scrape(Collector):
         yield from _origins(self.status.providers)
         yield from _limits(self.status.providers)
         yield from _node(self.status)
+        yield from _workers(self.status.workers)
         yield from _reloads(self.status)
         yield _certificates(self.status)
         if self.status.disk:
@@ -80,9 +87,9 @@ class Scrape(Collector):
         yield Gauge("opencache_draining", "1 once the node is stopping.", self.draining)
         yield Histogram(
             "opencache_event_loop_lag_seconds",
-            "How late the event loop runs a timer.",
-            _buckets(LAG_BOUNDS, self.lag.counts),
-            self.lag.seconds,
+            "How late an event loop runs a timer.",
+            _buckets(LAG_BOUNDS, self.status.lag.counts),
+            self.status.lag.seconds,
         )
         yield from _process.collect()
 
@@ -148,6 +155,14 @@ def _node(status: NodeStatus) -> Iterator[Metric]:
     yield Gauge("opencache_slot_size_bytes", "The size of one slot.", status.slot_size)
     yield Gauge("opencache_connections", "Open client connections.", status.connections)
     yield Counter("opencache_allocator_faults", "Failed allocator steps.", status.allocator_faults)
+
+
+def _workers(workers: Sequence[WorkerStatus]) -> Iterator[Metric]:
+    for kind, name, meaning in _PER_WORKER:
+        family = kind(f"opencache_worker_{name}", meaning, labels=["worker"])
+        for number, worker in enumerate(workers, start=1):
+            family.add_metric([str(number)], getattr(worker, name))
+        yield family
 
 
 def _reloads(status: NodeStatus) -> Iterator[Metric]:

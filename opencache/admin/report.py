@@ -24,6 +24,7 @@ def report(
         "slot_size": status.slot_size,
         "used_bytes": status.used_bytes,
         "connections": status.connections,
+        "workers": [asdict(each) for each in status.workers],
         "allocator": {
             "policy": status.policy,
             "probe": status.probe,

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 
+from opencache.admin.lag import Lag
 from opencache.origin.stats import OriginStats
 
 
@@ -72,6 +73,16 @@ class DiskStatus:
 
 
 @dataclass(frozen=True, slots=True)
+class WorkerStatus:
+    pid: int
+    connections: int
+    cpu_seconds: float
+    # What no other process shares.
+    memory_bytes: int
+    restarts: int
+
+
+@dataclass(frozen=True, slots=True)
 class NodeStatus:
     time: float
     started: float
@@ -88,3 +99,6 @@ class NodeStatus:
     disk: DiskStatus | None
     certificates: list[CertificateStatus]
     providers: list[ProviderStatus]
+    workers: list[WorkerStatus]
+    # Over all of the node's event loops.
+    lag: Lag

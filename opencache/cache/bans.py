@@ -3,11 +3,11 @@
 import asyncio
 import json
 import time
-from collections.abc import Collection, Iterable
+from collections.abc import Awaitable, Callable, Collection, Iterable
 from dataclasses import astuple, dataclass, replace
 from enum import IntEnum
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 from opencache.cache.keys import Resource
 from opencache.rules.patterns import UrlExpression, literal_host, with_host
@@ -108,21 +108,26 @@ class Bans:
         }
         return json.dumps(saved).encode()
 
-    @classmethod
-    def unpack(cls, packed: bytes) -> "Bans":
-        saved = json.loads(packed)
-        bans = cls(saved["purged_before"])
-        bans._forgotten[Verdict.INVALIDATED] = saved["invalidated_before"]
-        bans._listed = [(row[0], Verdict(row[1]), Pattern(*row[2:])) for row in saved["bans"]]
-        bans.latest = max(*bans._forgotten.values(), *(ban[0] for ban in bans._listed))
-        return bans
+    def unpack(self, packed: bytes) -> Self:
+        """Become this list. Patterns that are already compiled stay so."""
+        saved, known = json.loads(packed), {ban[0]: ban for ban in self._listed}
+        self._forgotten[Verdict.PURGED] = saved["purged_before"]
+        self._forgotten[Verdict.INVALIDATED] = saved["invalidated_before"]
+        self._listed = [
+            known.get(row[0]) or (row[0], Verdict(row[1]), Pattern(*row[2:]))
+            for row in saved["bans"]
+        ]
+        self.latest = max(*self._forgotten.values(), *(ban[0] for ban in self._listed))
+        return self
 
 
 class BanBook:
     """Every provider's list, kept in the store's notes. A lost list purges all it could have."""
 
-    def __init__(self, store: Store) -> None:
+    def __init__(self, store: Store, spread: Callable[[str, bytes], Awaitable[None]]) -> None:
+        """`spread` puts a provider's packed list in force in every worker."""
         self._store = store
+        self._spread = spread
         self._lists: dict[str, Bans] = {}
         self._writing = asyncio.Lock()
         index = store.read_note(_INDEX, expected=True)
@@ -143,7 +148,7 @@ class BanBook:
             elif packed := await asyncio.to_thread(
                 self._store.read_note, _note_of(name), expected=True
             ):
-                self._lists[name] = Bans.unpack(packed)
+                self._lists[name] = Bans(0).unpack(packed)
             else:
                 self._lists[name] = Bans(time.time_ns())
                 await self.save(name)
@@ -158,7 +163,9 @@ class BanBook:
         return self._lists[provider]
 
     async def save(self, provider: str) -> bool:
-        """True once the provider's bans would survive a crash."""
+        """True once the provider's bans are in force, and would survive a crash."""
+        # Shielded, so that no worker is left without a ban that a cancelled trigger had added.
+        await asyncio.shield(self._spread(provider, self._lists[provider].pack()))
         async with self._writing:
             if not await self._store.write_note(_note_of(provider), self._lists[provider].pack()):
                 return False

@@ -1,27 +1,36 @@
 """The slices of one provider's large objects. Each `key` here is that of the slices' record."""
 
+import asyncio
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 
-from cachetools import LRUCache
-
 from opencache.cache.keys import Keys
 from opencache.cache.record import Variant
-from opencache.store.memory import Store
+from opencache.ipc.flags import Flags
+from opencache.store.memory import Saved, Store
 from opencache.store.partition import Partition
 from opencache.tasks import Tasks
 from opencache.turns import Turns
 
 # A slice is found only by making its key, and so many are made in one step.
 BLOCK = 256
-MAX_MAPPED_VARIANTS = 4096
+# How often to look whether the other workers still read a variant that is to be erased.
+READERS_POLL_SECONDS = 0.1
 
 
 class Slices:
     def __init__(
-        self, store: Store, partition: Partition, keys: Keys, turns: Turns, tasks: Tasks
+        self,
+        store: Store,
+        partition: Partition,
+        keys: Keys,
+        turns: Turns,
+        tasks: Tasks,
+        flags: Flags | None,
     ) -> None:
+        """With other workers, a variant's salt is among the `flags` while it is read."""
+        self._flags = flags
         self._store = store
         self._partition = partition
         self._keys_of = keys.of_slice
@@ -30,8 +39,6 @@ class Slices:
         # By salt: how many clients read a variant, and the variants to erase when they have done.
         self._readers: Counter[bytes] = Counter()
         self._unwanted: dict[bytes, tuple[bytes, Variant]] = {}
-        # By salt, for long variants: one bit for each block in which a slice was ever stored.
-        self._used_blocks: LRUCache[bytes, int] = LRUCache(MAX_MAPPED_VARIANTS)
 
     def holds(self, key: bytes, variant: Variant, number: int) -> bool:
         return self._store.holds(self._partition, self._keys_of(key, variant, number)[0])
@@ -68,25 +75,32 @@ class Slices:
 
     def expect(self, variant: Variant) -> None:
         """Call it before a new variant's first `put`, so that erasing it can skip the gaps."""
-        if (variant.length or 0) > BLOCK * variant.slice_size:
-            self._used_blocks[variant.salt] = 0
+        if name := _map_of(variant):
+            self._store.begin_map(self._partition, name)
 
-    def put(self, key: bytes, variant: Variant, number: int, content: bytes, requests: int) -> bool:
+    async def put(
+        self, key: bytes, variant: Variant, number: int, content: bytes, requests: int
+    ) -> bool:
         slice_key, secret = self._keys_of(key, variant, number)
-        if not self._store.put(self._partition, slice_key, secret, content, requests):
+        if name := _map_of(variant):
+            self._store.mark(self._partition, name, number // BLOCK)
+        saved = await self._store.save(self._partition, slice_key, secret, content, requests)
+        if saved is not Saved.KEPT:
             return False
-        if variant.salt in self._used_blocks:
-            self._used_blocks[variant.salt] |= 1 << number // BLOCK
         self._store.outlast(self._partition, key, slice_key)
         return True
 
     def begin_reading(self, variant: Variant) -> None:
+        if self._flags and variant.salt not in self._readers:
+            self._flags.put_up(variant.salt)
         self._readers[variant.salt] += 1
 
     def end_reading(self, variant: Variant) -> None:
         self._readers[variant.salt] -= 1
         if not self._readers[variant.salt]:
             self._readers.pop(variant.salt)
+            if self._flags:
+                self._flags.take_down(variant.salt)
             if unwanted := self._unwanted.pop(variant.salt, None):
                 self.discard(*unwanted)
 
@@ -99,13 +113,13 @@ class Slices:
 
     async def erase(self, key: bytes, variant: Variant) -> None:
         if variant.body is None:
-            await self._for_each(self._store.remove, key, variant, self._blocks_of(variant))
+            name = _map_of(variant)
+            used = await self._store.take_map(self._partition, name) if name else -1
+            await self._for_each(self._store.remove, key, variant, _blocks_of(variant, used))
 
     async def vouch_for(self, key: bytes, variant: Variant) -> None:
         if variant.body is None:
-            numbers = variant.slices(0, variant.length or 0)
-            blocks = (numbers[start : start + BLOCK] for start in numbers[::BLOCK])
-            await self._for_each(self._store.vouch_for, key, variant, blocks)
+            await self._for_each(self._store.vouch_for, key, variant, _blocks_of(variant, -1))
         self._store.vouch_for(self._partition, key)
 
     async def _for_each(
@@ -123,14 +137,20 @@ class Slices:
             await self._turns.run(partial(act_on, block))
 
     async def _erase_if_unread(self, salt: bytes) -> None:
+        while self._flags and self._flags.another_with(salt) is not None:
+            await asyncio.sleep(READERS_POLL_SECONDS)
         if salt not in self._readers and (unwanted := self._unwanted.pop(salt, None)):
             await self.erase(*unwanted)
 
-    def _blocks_of(self, variant: Variant) -> Iterator[range]:
-        """Those that may hold a slice: all, if the variant is short or from before a restart."""
-        numbers = variant.slices(0, variant.length or 0)
-        used, start = self._used_blocks.pop(variant.salt, -1), 0
-        while used and start < len(numbers):
-            if used & 1:
-                yield numbers[start : start + BLOCK]
-            used, start = used >> 1, start + BLOCK
+
+def _map_of(variant: Variant) -> bytes | None:
+    """A long variant has a map in the store, of the blocks in which a slice was ever put."""
+    return variant.salt[:8] if (variant.length or 0) > BLOCK * variant.slice_size else None
+
+
+def _blocks_of(variant: Variant, used: int) -> Iterator[range]:
+    numbers, start = variant.slices(0, variant.length or 0), 0
+    while used and start < len(numbers):
+        if used & 1:
+            yield numbers[start : start + BLOCK]
+        used, start = used >> 1, start + BLOCK

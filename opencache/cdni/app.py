@@ -13,7 +13,7 @@ from aiohttp.helpers import parse_mimetype
 
 from opencache.cache.bans import BanBook
 from opencache.cdni.actions import Action
-from opencache.cdni.capabilities import advertisement, own_totals
+from opencache.cdni.capabilities import OwnTotals, advertisement
 from opencache.cdni.commands import MAX_BYTES, ApiError, read_command
 from opencache.cdni.triggers import COLLECTIONS, Triggers
 from opencache.clock import Clock
@@ -46,7 +46,10 @@ Route = Callable[[web.Request, Tenant], Awaitable[web.Response]]
 
 
 class Control:
-    def __init__(self, proxy: Proxy, bans: BanBook, clock: Clock) -> None:
+    def __init__(
+        self, proxy: Proxy, bans: BanBook, totals_of: Callable[[str], OwnTotals], clock: Clock
+    ) -> None:
+        self._totals_of = totals_of
         self._clock = clock
         self._proxy = proxy
         self._bans = bans
@@ -155,10 +158,13 @@ class Control:
         return _reply(200, "{}", _JSON)
 
     async def _advertisement(self, request: web.Request, tenant: Tenant) -> web.Response:
-        return _polled(request, json.dumps(advertisement(self._settings, tenant.provider)), _CDNI)
+        slots = self._totals_of(tenant.provider.name).slots
+        return _polled(
+            request, json.dumps(advertisement(self._settings, tenant.provider, slots)), _CDNI
+        )
 
     async def _totals(self, request: web.Request, tenant: Tenant) -> web.Response:
-        return _polled(request, json.dumps(own_totals(self._settings, tenant.provider)), _JSON)
+        return _polled(request, json.dumps(self._totals_of(tenant.provider.name)._asdict()), _JSON)
 
 
 async def _body_of(request: web.Request) -> bytes:

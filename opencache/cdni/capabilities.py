@@ -1,19 +1,36 @@
 """What a provider is told of the node (RFCs 8008, 8804 and 9808), and of its own use of it."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from opencache.config.settings import Footprint, RedirectionSettings, Settings
 from opencache.proxy.provider import Provider
 
 
-def advertisement(settings: Settings, provider: Provider) -> dict[str, object]:
+class OwnTotals(NamedTuple):
+    """The reply of `/api/totals`."""
+
+    name: str
+    slots: int
+    slot_size: int
+    used_bytes: int
+    hits: int
+    misses: int
+    hit_bytes: int
+    miss_bytes: int
+    evictions: int
+    origin_errors: int
+
+
+def advertisement(settings: Settings, provider: Provider, slots: int) -> dict[str, object]:
     redirection, listen = settings.redirection, settings.listen
     has_certificate = provider.settings.tls or (redirection and redirection.tls)
     # An HTTP proxy in front holds the certificates itself.
     is_fronted = settings.trusted_proxies and not settings.proxy_protocol
     has_https = is_fronted or (listen.https and has_certificate)
     offered = {"http/1.1": listen.http, "https/1.1": has_https}
-    share = {"id": "share", "limit-type": "cache-size", "maximum-hard": _most(settings, provider)}
+    most = _most(settings, provider, slots)
+    share = {"id": "share", "limit-type": "cache-size", "maximum-hard": most}
     values: dict[str, dict[str, object]] = {
         "FCI.DeliveryProtocol": {"delivery-protocols": [name for name in offered if offered[name]]},
         "FCI.AcquisitionProtocol": {"acquisition-protocols": ["http/1.1", "https/1.1"]},
@@ -32,31 +49,13 @@ def advertisement(settings: Settings, provider: Provider) -> dict[str, object]:
     }
 
 
-def own_totals(settings: Settings, provider: Provider) -> dict[str, object]:
-    partition, totals = provider.partition, provider.totals
-    return {
-        "name": provider.name,
-        "slots": partition.share // settings.storage.slot_size,
-        "slot_size": settings.storage.slot_size,
-        "used_bytes": partition.used,
-        "hits": totals.hits,
-        "misses": totals.misses,
-        "hit_bytes": totals.hit_bytes,
-        "miss_bytes": totals.miss_bytes,
-        "evictions": totals.evictions,
-        "origin_errors": provider.origin.stats.errors,
-    }
-
-
-def _most(settings: Settings, provider: Provider) -> int:
-    """The bytes that the provider could come to hold."""
+def _most(settings: Settings, provider: Provider, slots: int) -> int:
+    """The bytes that a provider with these slots could come to hold."""
     storage, own = settings.storage, provider.settings
     if settings.lend:
         slots = storage.slots
     elif settings.allocator.policy == "sdcp":
         slots = storage.slots + own.min_slots - sum(each.min_slots for each in settings.providers)
-    else:
-        return provider.partition.share
     if own.max_slots is not None:
         slots = min(slots, own.max_slots)
     return slots * storage.slot_size

@@ -20,7 +20,6 @@ from joserfc.jwk import ECKey, JWKRegistry, Key, OKPKey, RSAKey
 
 from opencache.clock import Clock
 from opencache.config.provider import SigningSettings
-from opencache.config.text import read_text
 from opencache.edge.refusal import Refusal
 from opencache.errors import UserError
 from opencache.proxy.provider import SlowCheck
@@ -59,9 +58,9 @@ class Grant(NamedTuple):
     longest_quick_url: float
 
 
-def load_keys(path: Path) -> Keys:
+def load_keys(path: Path, text: str) -> Keys:
     """From a JWK, a JWK set or a PEM key. Raises UserError."""
-    text = read_text(path).strip()
+    text = text.strip()
     try:
         if not text.startswith("{"):
             return [_pem_key(text)]

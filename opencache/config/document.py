@@ -1,5 +1,6 @@
 """A YAML file that remembers the line of every key."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -33,11 +34,11 @@ _CAUSES = {
 class Document:
     """Scalars stay text until a model reads them, so `no` is a name and `1:30` no number."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, read: Callable[[Path], str] = read_text) -> None:
         self.path = path
         self._lines: dict[Location, int] = {}
         self._values = 0
-        text = read_text(path)
+        text = read(path)
         try:
             root = yaml.compose(text, Loader=_LOADER)
         except yaml.MarkedYAMLError as error:

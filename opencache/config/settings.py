@@ -2,6 +2,7 @@
 
 import ipaddress
 import re
+from contextlib import suppress
 from typing import Annotated, Literal, Self
 
 from pydantic import (
@@ -22,10 +23,12 @@ from opencache.config.units import (
     PositiveDuration,
     PositiveSize,
     Size,
+    parse_count,
 )
 
 KIB = 1024
 MIB = 1024 * KIB
+MAX_WORKERS = 256
 
 
 class ListenSettings(Section):
@@ -57,7 +60,7 @@ class StorageSettings(Section):
     path: RelativePath | None = None
     """The store's folder. Left out: memory only."""
     memory: Size = 256 * MIB
-    """With a path: the hot set kept in memory."""
+    """With a path or several workers: the hot set kept in memory, which the workers divide."""
     secret_file: RelativePath | None = None
     """With a path: where the node's secret is kept. Left out: in the store's folder."""
     eviction: Literal["lru", "slru", "adaptive"] = "lru"
@@ -167,6 +170,15 @@ class RedirectionSettings(Section):
     """The operator's certificate for `host`."""
 
 
+def _workers(written: object) -> int | str:
+    if str(written).strip().lower() == "auto":
+        return "auto"
+    with suppress(ValueError):
+        if 1 <= (count := parse_count(written)) <= MAX_WORKERS:
+            return count
+    raise ValueError(f"{written!r} should be auto, or a whole number from 1 to {MAX_WORKERS}")
+
+
 class Settings(Section):
     """OpenCache settings."""
 
@@ -174,6 +186,10 @@ class Settings(Section):
         {"http": "127.0.0.1:8080", "https": "127.0.0.1:8443", "admin": "127.0.0.1:9090"}
     )
     """Each an address or a list. A kind left out of a given block is off."""
+    workers: Annotated[
+        Annotated[int, Field(ge=1, le=MAX_WORKERS)] | Literal["auto"], BeforeValidator(_workers)
+    ] = 1
+    """Processes that serve clients. `auto` is one for each core that the node may use."""
     storage: StorageSettings = StorageSettings()
     allocator: AllocatorSettings = AllocatorSettings()
     limits: LimitSettings = LimitSettings()

@@ -22,10 +22,9 @@ class Place:
     def claim(self, limits: Limits) -> None:
         """Raises Refusal."""
         self.release()
-        if not limits.connections.admits():
+        if not limits.connections.take():
             self._unclaimed[self] = None
             raise Refusal(503, limits.connections.cause, ends_connection=True)
-        limits.connections.add(1)
         self.limits = limits
 
     def release(self) -> None:

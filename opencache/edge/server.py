@@ -21,6 +21,7 @@ from opencache.edge.places import Place
 from opencache.edge.proxy_protocol import BadHeader, read_client_address
 from opencache.edge.request import Peer
 from opencache.edge.sni import NameReader
+from opencache.ipc.table import Strip
 from opencache.logs import SparingLog
 from opencache.timerless import timerless_loop
 
@@ -55,8 +56,9 @@ class Admission:
 class Edge:
     """It accepts for itself: the certificate must be chosen before the transport exists."""
 
-    def __init__(self, handler: Handler, admission: Admission, clock: Clock) -> None:
-        self._admission = admission
+    def __init__(self, handler: Handler, census: Strip, clock: Clock) -> None:
+        """`census` has each worker's count of connections. Call `admit` before `listen`."""
+        self._census = census
         self._handler = handler
         self._clock = clock
         self._loop = asyncio.get_running_loop()
@@ -77,7 +79,7 @@ class Edge:
         return len(self._connections) + len(self._opening)
 
     def admit(self, admission: Admission) -> None:
-        self._admission = admission
+        self._admission: Admission = admission
 
     def listen(self, listener: socket.socket, *, tls: bool) -> None:
         # Connections inherit it.
@@ -133,23 +135,22 @@ class Edge:
             except OSError as error:
                 self._rest(listener, error)
                 return
-            if not self._make_room():
-                client.close()
-                continue
+            self._make_room()
             place, tls = Place(self._unclaimed), self._listeners[listener]
             opening = self._loop.create_task(self._open(client, address[0], place, tls=tls))
             place.end = opening.cancel
             self._opening.add(opening)
-            opening.add_done_callback(self._opening.discard)
+            opening.add_done_callback(self._opened)
+            self._census.set(self.connection_count)
 
-    def _make_room(self) -> bool:
+    def _opened(self, opening: asyncio.Task[None]) -> None:
+        self._opening.discard(opening)
+        self._census.set(self.connection_count)
+
+    def _make_room(self) -> None:
         """The newcomer may be any provider's, so the oldest that is nobody's makes way for it."""
-        if self.connection_count < self._admission.limits.connections + MARGIN:
-            return True
-        if not self._unclaimed:
-            return False
-        self._unclaimed.popitem(last=False)[0].end()
-        return True
+        if self._unclaimed and self._census.total() >= self._admission.limits.connections + MARGIN:
+            self._unclaimed.popitem(last=False)[0].end()
 
     def _rest(self, listener: socket.socket, error: OSError) -> None:
         """Out of descriptors or memory: waiting clients stay in the kernel's queue."""
@@ -211,5 +212,6 @@ class Edge:
 
     def _forget(self, connection: Connection) -> None:
         self._connections.discard(connection)
+        self._census.set(self.connection_count)
         if not self._connections:
             self._emptied.set()

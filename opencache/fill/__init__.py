@@ -7,6 +7,7 @@ answers   what a fetch can come to; judge decides which, and heads makes the var
 window    the bytes that have arrived and that somebody still needs
 keeper    stores them as they arrive
 body      finds one client its next bytes: in a window, in the store, or by a new fetch
+claims    tells the other workers what this one is fetching; mirror lets them share it
 
 Say that two clients ask for different ranges of one cold film.
 

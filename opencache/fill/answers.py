@@ -36,8 +36,12 @@ class Useless:
     """The origin answered, but not with what the order needs. It must be asked in another way."""
 
 
+class Gone:
+    """Another worker's fetch could not be followed. The store may now have what it brought."""
+
+
 class Failed(NamedTuple):
     error: OriginError
 
 
-Answer = Shared | Private | Useless | Failed
+Answer = Shared | Private | Useless | Gone | Failed

@@ -1,13 +1,15 @@
 """Finding a variant's bytes for one client: in a fetch's window, in the store, or at the origin."""
 
+from dataclasses import replace
 from enum import Enum, auto
 from typing import Protocol, Self
 
 from opencache.cache.keys import Resource
 from opencache.cache.record import Variant
-from opencache.fill.answers import Failed, Fetched, Shared, Useless
+from opencache.fill.answers import Failed, Fetched, Gone, Shared, Useless
+from opencache.fill.claims import NEAR_SLICES
 from opencache.fill.fetch import Fetch, Reader
-from opencache.fill.fetches import Fetches
+from opencache.fill.fetches import MAX_DETOURS, Fetches
 from opencache.fill.order import Order
 from opencache.origin.errors import OriginError
 from opencache.rules.ranges import Span
@@ -18,8 +20,6 @@ LONGEST_RUN = 256
 # megabytes more. So an open range is fetched in runs: this long, or a part of what was read.
 LEAST_RUN_BYTES = 4 * 1024 * 1024
 RUN_SHARE = 4
-# A fetch is worth waiting for if it is within so many slices of the wanted byte.
-NEAR_SLICES = 2
 # So many slices that could not be fetched again are read before the head is sent.
 PRELOAD = 8
 MAX_TRIES = 3
@@ -96,6 +96,8 @@ class Body:
                 fetch = self._fetch_bringing(position)
                 if fetch and (fetch.window.end >= end or variant.length is None):
                     return Source.SHARED_FETCH  # it brings all the rest
+                if not fetch and self._fetches.is_brought_elsewhere(variant, position):
+                    return Source.SHARED_FETCH
                 if not (fetch and variant.validator):
                     return Source.ORIGIN if variant.validator else Source.NOWHERE
                 worst = Source.SHARED_FETCH
@@ -114,10 +116,9 @@ class Body:
         if reader and self._will_bring(reader.fetch, first):
             return
         numbers = variant.slices(first, end)
-        if not (content := await self._read_slice(numbers[0])):
+        if not await self._preload(numbers[0]):
             await self._find_fetch(first, end)
             return
-        self._preloaded[numbers[0]] = content
         if not (variant.validator or reader):
             for number in numbers[1:PRELOAD]:
                 if not await self._read_slice(number):
@@ -164,6 +165,11 @@ class Body:
         missing = await self._slices.first_missing(self._resource.key, variant, numbers)
         return end if missing is None else max(position, missing * variant.slice_size)
 
+    async def _preload(self, number: int) -> bool:
+        if content := await self._read_slice(number):
+            self._preloaded[number] = content
+        return bool(content)
+
     async def _read_slice(self, number: int) -> bytes | None:
         # Reading back what its own fetch has just stored is no sign of a slice's worth.
         reader, position = self._reader, number * self._variant.slice_size
@@ -190,35 +196,53 @@ class Body:
             if isinstance(answer, Shared):
                 if answer.variant.salt == variant.salt and self._will_bring(fetch, position):
                     return fetch
-            elif order.partial and order.partial.salt == variant.salt and order.range:
-                first = order.range[0] or 0
-                if first <= position < first + variant.slice_size:
-                    return fetch
+            elif (
+                order.partial
+                and order.partial.salt == variant.salt
+                and (order.first <= position < order.first + variant.slice_size)
+            ):
+                return fetch
         return None
 
     async def _find_fetch(self, position: int, end: int) -> None:
         """Become a reader of a fetch that brings this byte: another client's, or else a new one."""
-        record = await self._fetches.cache.look_up(self._resource)
-        if shared := self._fetch_bringing(position):
-            if self._reader and shared is self._reader.fetch:
+        for detours_left in reversed(range(MAX_DETOURS)):
+            record = await self._fetches.cache.look_up(self._resource)
+            if (shared := self._fetch_bringing(position)) and self._reads(shared):
                 return
+            order = self._order_for_run(position, end)
+            if not shared and detours_left:
+                shared = self._fetches.follow(order, position, seen=None)
+            if not shared:
+                break
             self._change_to(Reader(shared, position))
             match await shared.answered():
-                case Shared():
-                    return
                 case Failed(error):
                     raise error.again()
+                case Shared() if self._will_bring(shared, position):
+                    return
+                case Shared() | Gone():
+                    if await self._preload(position // self._variant.slice_size):
+                        return
+                case _:
+                    break
         if not self._variant.validator:
             await self.give_up()
             raise BytesGone
-        is_listed = any(each.salt == self._variant.salt for each in record)
-        await self._fetch_run(position, end, may_store=is_listed and not shared)
+        if shared or all(each.salt != self._variant.salt for each in record):
+            order = replace(order, allowance=None)  # nobody could find these slices again
+        await self._fetch_run(order, position, end)
 
-    async def _fetch_run(self, position: int, end: int, *, may_store: bool) -> None:
+    def _reads(self, fetch: Fetch) -> bool:
+        return self._reader is not None and self._reader.fetch is fetch
+
+    def _order_for_run(self, position: int, end: int) -> Order:
         order = self._client.make_order()
-        order.partial, order.range = self._variant, (run := self._missing_run(position, end))
-        if not may_store:
-            order.allowance = None  # nobody could find these slices again
+        order.partial, order.range = self._variant, self._missing_run(position, end)
+        return order
+
+    async def _fetch_run(self, order: Order, position: int, end: int) -> None:
+        assert order.range and order.range[1]
         self._change_to(reader := self._client.fetch(order, position))
         self.has_fetched = True
         match await reader.fetch.answered():
@@ -228,12 +252,13 @@ class Body:
                 raise BytesGone
             case Fetched():
                 window, sent_less_before = reader.fetch.window, self._origin_sends_less
-        self._origin_sends_less |= window.end < run[1]
+        self._origin_sends_less |= window.end < order.range[1]
         if window.start <= position < window.end:
             return
         if sent_less_before or not self._origin_sends_less:
             raise OriginError(502, "the origin sent another range than was asked for")
-        await self._fetch_run(position, end, may_store=may_store)
+        again = replace(self._order_for_run(position, end), allowance=order.allowance)
+        await self._fetch_run(again, position, end)
 
     def _missing_run(self, position: int, end: int) -> Span:
         key, variant = self._resource.key, self._variant

@@ -17,6 +17,7 @@ from opencache.origin.framing import Head
 from opencache.origin.question import Question
 from opencache.origin.response import OriginResponse
 from opencache.rules.ranges import OPEN_END
+from opencache.rules.storable import NotStored
 from opencache.tasks import Tasks
 
 
@@ -24,19 +25,12 @@ class Fetch:
     """It runs for as long as it has a reader. With none it is cut, unless it is storing and its
     leader did not abandon it: so the rest of a slice is kept after the range in it has been sent.
 
-    It owns the origin's response, the keeper's reservation and a place in the table of fetches.
+    It owns its source, the keeper's reservation, its claim and a place in the table of fetches.
     `_end` gives them back, however the task ends.
     """
 
     def __init__(
-        self,
-        order: Order,
-        cache: Cache,
-        origin: Origin,
-        tasks: Tasks,
-        *,
-        on_interim: Callable[[Head], None] | None,
-        on_end: Callable[["Fetch"], None],
+        self, order: Order, cache: Cache, tasks: Tasks, on_end: Callable[["Fetch"], None]
     ) -> None:
         self.order = order
         self.cache = cache
@@ -44,27 +38,32 @@ class Fetch:
         self.answer: Answer | None = None
         self._answered = asyncio.Event()
         self._keeper = Keeper(cache, order, self.window)
-        self._response: OriginResponse | None = None
         self._is_abandoned = False
-        self._on_interim = on_interim
         self._on_end = on_end
-        self._task: asyncio.Task[None] | None = tasks.start(self._run(origin), self._end)
+        self._task: asyncio.Task[None] | None = tasks.start(self._run(), self._end)
+
+    @property
+    def last_ban(self) -> int:
+        return self._keeper.checked
 
     @property
     def is_joinable(self) -> bool:
         """A client that comes after a purge must not get what was asked for before it."""
-        if self._keeper.is_void or self._keeper.checked != self.cache.bans.latest:
+        if self._keeper.is_void or self.last_ban != self.cache.bans.latest:
             return False
         return self.answer is None or isinstance(self.answer, Shared)
 
-    def can_be_resumed_after(self, error: OriginError) -> bool:
-        """Whether a break in the body says nothing against the version, whose slices then stay.
+    def has_lost(self, position: int) -> bool:
+        """Whether it has passed this byte, and left it in no store."""
+        if not isinstance(self.answer, Shared):
+            return False
+        why = self.answer.not_stored
+        is_unstored = why is NotStored.FIRST_REQUEST or (why and self.answer.is_live)
+        return bool(is_unstored) and position < self.window.start
 
-        An origin hangs up on a connection that a slow client keeps waiting.
-        """
-        is_excused = self.order.partial is not None or self.window.has_waited_for_readers
-        has_validator = isinstance(self.answer, Fetched) and bool(self.answer.variant.validator)
-        return is_excused and has_validator and not error.answered
+    def can_be_resumed_after(self, error: OriginError) -> bool:
+        """Whether a break in the body says nothing against the version, whose slices then stay."""
+        raise NotImplementedError
 
     def void(self) -> None:
         """Its readers may finish, but nobody joins it, and nothing more is stored."""
@@ -88,16 +87,14 @@ class Fetch:
     def part_with(self, reader: "Reader", *, is_done: bool) -> None:
         self.window.leave(reader)
         if reader.leads:
-            self._on_interim, self._is_abandoned = None, not is_done
+            self._is_abandoned = not is_done
         self._stop_if_unwanted()
 
     def _stop_if_unwanted(self) -> None:
         if self.window.readers:
             return
         if not self._task:
-            # Only now, since bytes that wait in the window count as a transfer.
-            if self._response:
-                self._response.close()
+            self._let_go()
             return
         has_all_bytes = self.answer and self.window.arrived == self.window.end
         may_store_more = self._keeper.is_storing or not self.answer
@@ -105,16 +102,93 @@ class Fetch:
             self.void()
             self._task.cancel()
 
-    async def _run(self, origin: Origin) -> None:
+    async def _run(self) -> None:
+        """`_announce` the answer, and then `_take_body`."""
+        raise NotImplementedError
+
+    async def _take_chunk(self, variant: Variant) -> None:
+        raise NotImplementedError
+
+    def _let_go(self) -> None:
+        """The task has ended, and the last reader has left."""
+        raise NotImplementedError
+
+    def _announce(self, answer: Answer) -> None:
+        self.answer = answer
+        self._answered.set()
+        if self.order.claim and not isinstance(answer, Shared):
+            self.order.claim.end()
+
+    def _fail(self, error: OriginError) -> None:
+        self.window.fail(error)
+        if not self.answer:
+            self._announce(Failed(error))
+
+    async def _take_body(self, variant: Variant) -> None:
+        window, keeper = self.window, self._keeper
+        while True:
+            if window.arrived < window.end:
+                await self._take_chunk(variant)
+            if keeper.is_storing:
+                await keeper.advance()
+            keeper.claim_what_is_next()
+            window.announce()
+            if window.arrived == window.end:
+                return
+            if not (window.readers or keeper.is_storing):
+                self.void()
+                return
+            await window.wait_for_demand()
+            window.trim(keeper.position)
+
+    def _end(self) -> None:
+        self._task = None
+        self._on_end(self)
+        self._keeper.stop()
+        if self.order.claim:
+            self.order.claim.end()
+        self.window.announce()
+        if not self.answer or self.window.arrived != self.window.end:
+            self._fail(OriginError(502, "the origin's response was cut short"))
+        self._stop_if_unwanted()
+
+
+class OriginFetch(Fetch):
+    def __init__(
+        self,
+        order: Order,
+        cache: Cache,
+        tasks: Tasks,
+        on_end: Callable[[Fetch], None],
+        origin: Origin,
+        on_interim: Callable[[Head], None] | None,
+    ) -> None:
+        super().__init__(order, cache, tasks, on_end)
+        self._origin = origin
+        self._on_interim = on_interim
+        self._response: OriginResponse | None = None
+
+    def can_be_resumed_after(self, error: OriginError) -> bool:
+        """An origin hangs up on a connection that a slow client keeps waiting."""
+        is_excused = self.order.partial is not None or self.window.has_waited_for_readers
+        has_validator = isinstance(self.answer, Fetched) and bool(self.answer.variant.validator)
+        return is_excused and has_validator and not error.answered
+
+    def part_with(self, reader: "Reader", *, is_done: bool) -> None:
+        if reader.leads:
+            self._on_interim = None
+        super().part_with(reader, is_done=is_done)
+
+    async def _run(self) -> None:
         order, resource, site = self.order, self.order.resource, self.order.resource.namespace
         fields = order.all_fields()
         question = Question(b"GET", site.scheme, site.host, order.target, fields, None, self._hint)
         try:
-            self._response = response = await origin.request(question)
+            self._response = response = await self._origin.request(question)
             answer = await Judge(self.cache, order, self.window, self._keeper).answer_to(response)
             self._announce(answer)
             if isinstance(answer, Fetched) and (self._keeper.is_storing or self.window.end):
-                await self._take_body(response, answer.variant)
+                await self._take_body(answer.variant)
         except OriginError as error:
             self.void()
             if isinstance(self.answer, Fetched) and not self.can_be_resumed_after(error):
@@ -125,33 +199,9 @@ class Fetch:
         if self._on_interim:
             self._on_interim(interim)
 
-    def _announce(self, answer: Answer) -> None:
-        self.answer = answer
-        self._answered.set()
-
-    def _fail(self, error: OriginError) -> None:
-        self.window.fail(error)
-        if not self.answer:
-            self._announce(Failed(error))
-
-    async def _take_body(self, response: OriginResponse, variant: Variant) -> None:
-        window, keeper = self.window, self._keeper
-        while True:
-            if window.arrived < window.end:
-                await self._take_chunk(response, variant)
-            if keeper.is_storing:
-                await keeper.advance()
-            window.announce()
-            if window.arrived == window.end:
-                return
-            if not (window.readers or keeper.is_storing):
-                self.void()
-                return
-            await window.wait_for_demand()
-            window.trim(keeper.position)
-
-    async def _take_chunk(self, response: OriginResponse, variant: Variant) -> None:
-        window = self.window
+    async def _take_chunk(self, variant: Variant) -> None:
+        window, response = self.window, self._response
+        assert response
         chunk = await response.read()
         if not chunk and window.end == OPEN_END and variant.length in (None, window.arrived):
             variant.length = window.end = window.arrived
@@ -163,14 +213,14 @@ class Fetch:
         window.append(chunk)
 
     def _end(self) -> None:
-        self._task = None
-        self._on_end(self)
-        self._keeper.stop()
-        if not self.answer or self.window.arrived != self.window.end:
-            self._fail(OriginError(502, "the origin's response was cut short"))
         if self._response:
             self._response.stop()
-        self._stop_if_unwanted()
+        super()._end()
+
+    def _let_go(self) -> None:
+        """Only now, since bytes that wait in the window count as a transfer."""
+        if self._response:
+            self._response.close()
 
 
 class Reader:

@@ -32,10 +32,14 @@ _NOT_FOR_A_RELAY = _NEVER | _EXTENDED | _MISLEADING
 _DROPPED = {False: _NOT_FOR_A_RELAY, True: _NOT_FOR_A_RELAY | _NOT_FOR_A_FILL}
 
 
+def new_loop_id() -> bytes:
+    """Each node has its own, so that one node may be another's origin."""
+    return b"opencache-" + secrets.token_hex(6).encode()
+
+
 class Forwarder:
-    def __init__(self) -> None:
-        # Its own in each node, so that one node may be another's origin.
-        self._loop_id = b"opencache-" + secrets.token_hex(6).encode()
+    def __init__(self, loop_id: bytes) -> None:
+        self._loop_id = loop_id
 
     def fields(self, request: Request, peer: Peer, site: Namespace, *, to_fill: bool) -> Fields:
         """Raises Refusal."""

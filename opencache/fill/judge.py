@@ -120,8 +120,7 @@ class Judge:
         if not_stored is NotStored.NO_VALIDATOR:
             uncacheable[key] = not_stored
         elif not objection:
-            if key in uncacheable:
-                del uncacheable[key]
+            uncacheable.pop(key, None)
         elif status < 300 and b"authorization" not in self._order.headers:
             uncacheable[key] = objection
 

@@ -8,7 +8,7 @@ from opencache.fill.order import Allowance, Order
 from opencache.fill.window import MAX_LAG, Window
 from opencache.rules.ranges import OPEN_END
 from opencache.rules.storable import NotStored
-from opencache.store.memory import weigh
+from opencache.store.hot import weigh
 
 # After a restart, erasing a variant visits each of its slices' keys.
 MAX_SLICES = 2**20
@@ -45,7 +45,7 @@ class Keeper:
             return objection
         if not self._is_allowed(variant.length or 0):
             return NotStored.TOO_LARGE
-        return self._skip_small(variant) or await self._publish(variant)
+        return await self._skip_small(variant) or await self._publish(variant)
 
     async def keep_update(self, variant: Variant) -> NotStored | None:
         if not self._cache.store.may_rewrite(self._cache.partition):
@@ -56,19 +56,20 @@ class Keeper:
         """Get ready for the window's bytes, or say why they will not be stored."""
         self._variant = variant
         self.position = self._window.start + -self._window.start % variant.slice_size
+        self.claim_what_is_next()
         can_be_completed = bool(variant.validator) and variant.length is not None
         objection = self._objection() or self._objection_to_size(can_be_completed)
         if not objection and self._is_small():
-            objection = self._skip_small(variant)
+            objection = await self._skip_small(variant)
         elif not (objection or self._is_published):
-            if self._skip_all_slices(can_be_completed):
+            if await self._skip_all_slices(can_be_completed):
                 return NotStored.FIRST_REQUEST
             self._cache.slices.expect(variant)
             if can_be_completed:
                 objection = await self._publish(variant)
         if objection:
             self.stop()
-        elif self._is_published and self._may_skip_first_slice():
+        elif self._is_published and await self._may_skip_first_slice():
             self._window.keeps_its_start = True
             return NotStored.FIRST_REQUEST
         return objection
@@ -83,7 +84,8 @@ class Keeper:
             end = min(self.position + variant.slice_size, variant.length or OPEN_END)
             if end > window.arrived:
                 break
-            self._store_slice(end)
+            await self._store_slice(end)
+            self.claim_what_is_next()
         if not self.is_storing:
             return
         if window.arrived < window.end:
@@ -93,8 +95,18 @@ class Keeper:
             await self._publish(variant)
         self.stop()
 
+    def claim_what_is_next(self) -> None:
+        """Another worker finds a slice in the store, or else by this claim."""
+        claim, window = self._order.claim, self._window
+        if not claim or claim.is_over:
+            return
+        if self._is_published or window.start or window.end > self._cache.inline_limit:
+            claim.move_to(self._variant, min(self.position, window.arrived), window.end)
+
     def void(self) -> None:
         self.is_void = True
+        if self._order.claim:
+            self._order.claim.end()
         self.stop()
 
     def stop(self) -> None:
@@ -133,33 +145,35 @@ class Keeper:
         number = self.position // self._variant.slice_size
         return self._cache.keys.of_slice(self._order.resource.key, self._variant, number)[0]
 
-    def _may_skip(self, key: bytes, size: int, end: int) -> bool:
+    async def _may_skip(self, key: bytes, size: int, end: int) -> bool:
         """Whether the bytes up to `end` are for one client, and may never be asked for again."""
-        is_for_one = len(self._window.readers) <= 1 and end <= self._allowance.wanted_end
-        is_new = is_for_one and not self._order.stale
-        return is_new and self._cache.store.may_skip(self._cache.partition, key, size)
+        cache, readers = self._cache, self._window.readers
+        if len(readers) > 1 or end > self._allowance.wanted_end or self._order.stale:
+            return False
+        return await cache.store.may_skip(cache.partition, key, size) and len(readers) <= 1
 
-    def _skip_small(self, variant: Variant) -> NotStored | None:
+    async def _skip_small(self, variant: Variant) -> NotStored | None:
         cache, key, length = self._cache, self._order.resource.key, variant.length
-        if length is None or not self._may_skip(key, size := length + len(variant.block), length):
+        size = (length or 0) + len(variant.block)
+        if length is None or not await self._may_skip(key, size, length):
             return None
         cache.store.note_skipped(cache.partition, key, size, requests=1)
         self._window.keeps_its_start = True
         return NotStored.FIRST_REQUEST
 
-    def _skip_all_slices(self, can_be_completed: bool) -> bool:
+    async def _skip_all_slices(self, can_be_completed: bool) -> bool:
         """An object that was never asked for does not even get its record written."""
         cache, window, key = self._cache, self._window, self._order.resource.key
         # With no validator, a client that shares the fetch has only the window to read from.
         may_be_shared = can_be_completed or window.end <= MAX_LAG
-        if may_be_shared and self._may_skip(key, self._variant.slice_size, window.end):
+        if may_be_shared and await self._may_skip(key, self._variant.slice_size, window.end):
             cache.store.note_skipped(cache.partition, key, len(self._variant.block), requests=0)
             self._skips_all = window.keeps_its_start = True
         return self._skips_all
 
-    def _may_skip_first_slice(self) -> bool:
+    async def _may_skip_first_slice(self) -> bool:
         end = min(self.position + self._variant.slice_size, self._window.end)
-        return self._may_skip(self._next_slice_key(), end - self.position, end)
+        return await self._may_skip(self._next_slice_key(), end - self.position, end)
 
     def _is_small(self) -> bool:
         """Whether the body belongs in the record, as far as is known yet."""
@@ -189,29 +203,34 @@ class Keeper:
             self._window.keeps_its_start = False
             self.stop()
 
-    def _store_slice(self, end: int) -> None:
+    async def _store_slice(self, end: int) -> None:
+        """A purge may stop the keeper whenever it waits for the store."""
         cache, key, size = self._cache, self._next_slice_key(), end - self.position
+        if not self._skips_all:
+            self._unlisted_end = end
         if not cache.store.holds(cache.partition, key):
-            if not (self._is_allowed(size) and self._put_or_skip(key, end)):
+            if not (self._is_allowed(size) and await self._put_or_skip(key, self.position, end)):
                 self.stop()
                 return
             self._allowance.stored += size
-        self.position = end
-        if not self._skips_all:
-            self._unlisted_end = end
+        if self.is_storing:
+            self.position = end
 
-    def _put_or_skip(self, slice_key: bytes, end: int) -> bool:
-        """False if the slice was to be stored, and found no room."""
+    async def _put_or_skip(self, slice_key: bytes, first: int, end: int) -> bool:
+        """False if the slice was to be stored, and is not."""
         cache, variant, allowance = self._cache, self._variant, self._allowance
         requests, allowance.requests = allowance.requests, 0
-        size, number = end - self.position, self.position // variant.slice_size
-        if self._skips_all or (self._is_published and self._may_skip(slice_key, size, end)):
+        size, number = end - first, first // variant.slice_size
+        if self._skips_all or (self._is_published and await self._may_skip(slice_key, size, end)):
             cache.store.note_skipped(cache.partition, slice_key, size, requests)
             return True
+        cache.store.catch_up()
+        if not self.is_storing:
+            return False
         if allowance.is_vouched_for:
             cache.store.vouch_for(cache.partition, slice_key)
-        content = self._window.copy(self.position, end)
-        return cache.slices.put(self._order.resource.key, variant, number, content, requests)
+        content = self._window.copy(first, end)
+        return await cache.slices.put(self._order.resource.key, variant, number, content, requests)
 
     async def _publish(self, variant: Variant) -> NotStored | None:
         if self._allowance.is_vouched_for:

@@ -4,10 +4,12 @@ from dataclasses import dataclass
 
 from opencache.cache.keys import Resource
 from opencache.cache.record import Variant
+from opencache.fill.claims import Claim, name_of_slice
 from opencache.rules.fields import Fields, Headers
 from opencache.rules.policy import Policy
 from opencache.rules.ranges import RangeSpec, format_range
 from opencache.rules.validators import if_range_fields, revalidation_fields
+from opencache.rules.variants import selector
 
 
 @dataclass(slots=True)
@@ -43,6 +45,20 @@ class Order:
     range: RangeSpec | None = None
     stale: Variant | None = None
     partial: Variant | None = None
+    # The fields that the URL is known to vary by.
+    vary: tuple[bytes, ...] = ()
+    claim: Claim | None = None
+
+    @property
+    def first(self) -> int:
+        return (self.range and self.range[0]) or 0
+
+    @property
+    def name(self) -> bytes:
+        """The same in any worker, for orders that could share a fetch."""
+        if self.partial:
+            return name_of_slice(self.partial, self.first)
+        return self.resource.key + selector(self.vary, self.headers)
 
     def all_fields(self) -> Fields:
         """With the cache's own conditions and range."""

@@ -18,6 +18,8 @@ class Window:
     def __init__(self) -> None:
         # It holds the bytes from `start` to `arrived`, of a body that runs from `_first` to `end`.
         self._first = self.start = self.arrived = self.end = 0
+        # Readers get bytes up to here, and learn of the end, only once the store has had them.
+        self.announced = self._announced_end = 0
         # The next byte that each reader wants.
         self.readers: dict[object, int] = {}
         self.has_waited_for_readers = False
@@ -37,12 +39,13 @@ class Window:
     def expect(self, first: int, end: int) -> None:
         self._first = self.start = self.arrived = first
         self.end = end
+        self.announce()
 
     def has_brought(self, position: int) -> bool:
         return self._first <= position < self.arrived
 
     def append(self, chunk: bytes) -> None:
-        """Readers that are waiting see it after `announce`."""
+        """Readers see it after `announce`."""
         if self._chunks and len(self._chunks[-1]) < SMALL_CHUNK > len(chunk):
             self._chunks[-1] += chunk
         else:
@@ -51,11 +54,12 @@ class Window:
         self.arrived += len(chunk)
 
     def announce(self) -> None:
+        self.announced, self._announced_end = self.arrived, self.end
         self._grown.set()
 
     def fail(self, error: OriginError) -> None:
         self._error = self._error or error
-        self._grown.set()
+        self.announce()
 
     def copy(self, first: int, end: int) -> bytes:
         if len(self._chunks) == 1 and (first, end) == (self.start, self.arrived):
@@ -97,12 +101,12 @@ class Window:
 
     async def read(self, position: int) -> memoryview | None:
         """The bytes from here that have arrived. None if they are gone, or past the end."""
-        while self.arrived <= position < self.end:
+        while self.announced <= position < self._announced_end:
             if self._error:
                 raise self._error.again()
             self._grown.clear()
             await self._grown.wait()
-        return self._view(position) if self.start <= position < self.arrived else None
+        return self._view(position) if self.start <= position < self.announced else None
 
     def _view(self, position: int) -> memoryview:
         place = bisect_right(self._offsets, position) - 1

@@ -2,7 +2,7 @@
 
 import asyncio
 import json
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -25,7 +25,9 @@ _NOTE = "allocation"
 
 
 class Allocating:
-    def __init__(self, store: Store, clock: Clock) -> None:
+    def __init__(self, store: Store, gather: Callable[[], None], clock: Clock) -> None:
+        """`gather` brings the partitions' totals up to date."""
+        self._gather = gather
         self.faults = 0
         self._store = store
         self._clock = clock
@@ -61,6 +63,7 @@ class Allocating:
             start=np.array(fractions) * storage.slots,
             evidence=self._evidence,
         )
+        self._gather()
         budget = self._store.budget
         budget.capacity = storage.capacity
         self._resizer = Resizer(
@@ -98,6 +101,7 @@ class Allocating:
         await self._store.write_note(_NOTE, json.dumps(saved).encode())
 
     def _step(self) -> None:
+        self._gather()
         if self._store.loading:
             return  # the partitions look emptier than they are
         try:

@@ -1,6 +1,7 @@
 """A certificate and its key, checked and ready to serve."""
 
 import ipaddress
+import os
 import ssl
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,8 +12,9 @@ from cryptography.hazmat.primitives.serialization import load_pem_private_key
 
 from opencache.config.provider import TlsSettings
 from opencache.config.section import BadValue
-from opencache.config.text import read_text
 from opencache.errors import UserError
+from opencache.node.resumption import set_ticket_keys
+from opencache.node.snapshot import Snapshot
 
 
 @dataclass(frozen=True)
@@ -25,16 +27,16 @@ class Certificate:
         return host in self.names or f"*.{host.partition('.')[2]}" in self.names
 
 
-def load_certificate(tls: TlsSettings) -> Certificate:
+def load_certificate(snapshot: Snapshot, tls: TlsSettings) -> Certificate:
     """Raises BadValue."""
     try:
-        leaf = x509.load_pem_x509_certificates(_read(tls.certificate, "certificate"))[0]
+        leaf = x509.load_pem_x509_certificates(_read(snapshot, tls.certificate, "certificate"))[0]
         names, public_key = _names_in(leaf), leaf.public_key()
     except BadValue:
         raise
     except (ValueError, UnsupportedAlgorithm):
         raise BadValue(("certificate",), f"{tls.certificate} is not a PEM certificate") from None
-    pem = _read(tls.key, "key")
+    pem = _read(snapshot, tls.key, "key")
     try:
         key = load_pem_private_key(pem, None, unsafe_skip_rsa_key_validation=True)
     except TypeError:
@@ -49,20 +51,23 @@ def load_certificate(tls: TlsSettings) -> Certificate:
     context.options |= ssl.OP_NO_RENEGOTIATION
     context.set_alpn_protocols(["http/1.1"])
     try:
-        context.load_cert_chain(tls.certificate, tls.key)
+        with snapshot.as_file(tls.certificate) as chain, snapshot.as_file(tls.key) as key_file:
+            context.load_cert_chain(chain, key_file)
     except OSError as error:
         cause = getattr(error, "reason", None) or "save both files as plain ASCII"
         raise BadValue(("certificate",), f"OpenSSL refuses it or its key: {cause}") from None
+    if snapshot.is_a_copy:
+        set_ticket_keys(context, snapshot.ticket_seed + os.fsencode(tls.certificate))
     return Certificate(context, names, leaf.not_valid_after_utc.timestamp())
 
 
-def load_trust(path: Path, and_the_systems: bool) -> ssl.SSLContext:
+def load_trust(snapshot: Snapshot, path: Path, and_the_systems: bool) -> ssl.SSLContext:
     """Verifies a server by these certificates. Raises BadValue."""
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
     if and_the_systems:
         context.load_default_certs()
     context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN
-    pem = _read(path, "origin_ca").decode("ascii", errors="ignore")
+    pem = _read(snapshot, path, "origin_ca").decode("ascii", errors="ignore")
     try:
         context.load_verify_locations(cadata=pem)
     except (ssl.SSLError, ValueError):
@@ -70,9 +75,9 @@ def load_trust(path: Path, and_the_systems: bool) -> ssl.SSLContext:
     return context
 
 
-def _read(path: Path, key: str) -> bytes:
+def _read(snapshot: Snapshot, path: Path, key: str) -> bytes:
     try:
-        return read_text(path).encode()
+        return snapshot.read(path).encode()
     except UserError as error:
         raise BadValue((key,), str(error)) from None
 

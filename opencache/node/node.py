@@ -1,94 +1,104 @@
-"""A running cache: start, reload and stop."""
+"""A running cache: start, reload and stop.
+
+The node has the store, the allocator and the APIs. Clients are served by its own worker or, with
+several, by those of a supervisor.
+"""
 
 import asyncio
 import os
-import socket
-import ssl
+from contextlib import ExitStack
 from dataclasses import replace
 from operator import attrgetter
 from pathlib import Path
 
-from aiohttp import web
-
 from opencache.admin.app import Admin
-from opencache.admin.doorway import Doorway
-from opencache.admin.runner import DiscreetRunner
 from opencache.admin.status import NodeStatus, ReloadStatus
+from opencache.cache.bans import BanBook
 from opencache.cdni.app import Control
-from opencache.cdni.redirection import Redirection
+from opencache.cdni.capabilities import OwnTotals
 from opencache.clock import Clock
 from opencache.config.addresses import Address
-from opencache.edge.server import Admission, Edge
+from opencache.config.settings import MAX_WORKERS
 from opencache.errors import UserError
+from opencache.fill.forward import new_loop_id
 from opencache.logs import log, log_fault
+from opencache.node import report
 from opencache.node.allocating import Allocating
-from opencache.node.listeners import close_listeners, open_listeners
-from opencache.node.providers import Providers
-from opencache.node.report import certificate_statuses, disk_status, provider_status
+from opencache.node.apis import Apis
+from opencache.node.child import spawn
+from opencache.node.cores import usable_cores
+from opencache.node.crew import Crew, Lone
+from opencache.node.listeners import Listeners
 from opencache.node.setup import Setup
+from opencache.node.snapshot import Snapshot
+from opencache.node.supervisor import Launch, Supervisor
 from opencache.node.timeline import Timeline
-from opencache.proxy.handler import Proxy
-from opencache.proxy.router import Router
+from opencache.node.worker import Identity
 from opencache.store.disk import DiskStore
 from opencache.store.folder import SECRET_SIZE, Folder
-from opencache.store.memory import Store
 from opencache.tasks import Tasks
 
 # A small store is indexed before the first request, a large one while the node serves.
 INDEX_HEAD_START = 0.5
 TEND_SECONDS = 60.0
-NEED_A_RESTART = ("listen", "storage.path", "storage.secret_file", "storage.eviction")
+NEED_A_RESTART = ("listen", "workers", "storage.path", "storage.secret_file", "storage.eviction")
 
 
 class Node:
-    def __init__(self, config: Path, clock: Clock | None = None) -> None:
+    def __init__(self, config: Path, clock: Clock | None = None, launch: Launch = spawn) -> None:
         """Raises UserError, as `start` does."""
         self._config = config
         self._clock = clock or Clock()
-        self._setup = Setup(config, self._clock.time())
+        self._launch = launch
+        self._setup = Setup(Snapshot(config), self._clock.time())
         self._at_start = self._setup.settings
         self._started = self._clock.time()
         self._tasks = Tasks()
-        self._doorways = Tasks()
-        self._runners: list[web.AppRunner] = []
+        self._apis = Apis()
         self._allocator_task: asyncio.Task[None] | None = None
-        self._reloading = asyncio.Lock()
         self._reload = ReloadStatus()
         self.addresses: dict[str, list[Address]] = {}
 
     async def start(self) -> None:
-        listeners = open_listeners(self._setup)
-        try:
-            secret = self._open_store()
-        except UserError:
-            close_listeners(listeners)
-            raise
-        clock, tasks, eviction = self._clock, self._tasks, self._at_start.storage.eviction
+        clock, tasks = self._clock, self._tasks
+        listeners = self._assemble()
+        crew, self.store = self.crew, self.crew.store
+        self._disk = self.store if isinstance(self.store, DiskStore) else None
         self._timeline = Timeline(self.store, clock)
         await self._timeline.resume()
-        self._providers = Providers(self.store, secret, eviction, tasks, clock)
-        self._allocating = Allocating(self.store, clock)
-        self._proxy = Proxy(self.store, clock)
-        self._edge = Edge(self._proxy.handle, _admission(self._setup), clock)
+        self._bans = BanBook(self.store, crew.spread_bans)
+        self._allocating = Allocating(self.store, crew.partitions.gather, clock)
         self._admin = Admin(self.status, clock)
-        self._control = Control(self._proxy, self._providers.bans, clock)
+        self._control = Control(crew.worker.proxy, self._bans, self._own_totals, clock)
+        crew.board.enrol(self._setup.settings.providers)
         await self._apply(self._setup)
         if self._disk:
             await asyncio.wait([tasks.start(self._index(self._disk))], timeout=INDEX_HEAD_START)
             tasks.start(self._tend(self._disk))
-        tasks.start(self._edge.enforce_deadlines())
+        try:
+            await crew.start()
+        except UserError:
+            listeners.close()
+            await self._close()
+            raise
         tasks.start(self._admin.run())
-        await self._listen(listeners)
+        await self._apis.serve(self._admin.app, listeners.of_kind("admin"))
+        await self._apis.serve(
+            self._control.app, listeners.of_kind("control"), lambda: self._setup.control_certificate
+        )
+        self.addresses |= listeners.addresses
         bound = {kind: list(map(str, addresses)) for kind, addresses in self.addresses.items()}
-        log.info("ready", listen=bound)
+        log.info("ready", listen=bound, workers=len(crew.board.workers))
 
     async def reload(self) -> None:
         """A bad file changes nothing."""
-        async with self._reloading:
+        async with self.crew.changing:
             status = replace(self._reload, time=self._clock.time())
             try:
-                setup = await asyncio.to_thread(Setup, self._config, self._clock.time())
+                setup = await asyncio.to_thread(Setup, Snapshot(self._config), self._clock.time())
                 self._check_safe_until_restart(setup)
+                self.crew.board.enrol(setup.settings.providers)
+                await self.crew.prepare(setup)
             except Exception as error:
                 if not isinstance(error, UserError):
                     log_fault("reload", error)
@@ -111,22 +121,16 @@ class Node:
 
     async def stop(self) -> None:
         self._admin.draining = True
-        log.info("draining", connections=self._edge.connection_count)
-        await self._edge.drain(self._setup.settings.limits.drain_timeout)
-        await self._doorways.cancel()
-        for runner in self._runners:
-            await runner.cleanup()
-        await self._tasks.cancel()
-        self._providers.close()
-        if self._disk:
-            await self._allocating.save()
-            await self._timeline.save()
-            await self._disk.close()
+        log.info("draining", connections=self.crew.board.census(0).total())
+        await self.crew.drain()
+        await self._apis.stop()
+        await self._close()
         log.info("stopped")
 
     def status(self) -> NodeStatus:
-        storage, allocator = self._setup.settings.storage, self._setup.settings.allocator
-        worths = zip(self._providers.current, self._allocating.slot_worth(), strict=True)
+        settings, board = self._setup.settings, self.crew.board
+        storage, allocator = settings.storage, settings.allocator
+        partitions, worths = self.crew.partitions.current, self._allocating.slot_worth()
         return NodeStatus(
             time=self._clock.time(),
             started=self._started,
@@ -138,50 +142,73 @@ class Node:
             objective=allocator.objective,
             period=allocator.period,
             allocator_faults=self._allocating.faults,
-            connections=self._edge.connection_count,
+            connections=board.census(0).total(),
             reload=self._reload,
-            disk=disk_status(self._disk) if self._disk else None,
-            certificates=certificate_statuses(self._setup),
-            providers=[provider_status(each, storage.slot_size, worth) for each, worth in worths],
+            disk=report.disk_status(self._disk) if self._disk else None,
+            certificates=report.certificate_statuses(self._setup),
+            providers=report.provider_statuses(settings, board, partitions, worths),
+            workers=report.worker_statuses(board),
+            lag=board.lag.totals([0])[0],
         )
 
-    def _open_store(self) -> bytes:
-        """Gives the node's secret."""
-        storage = self._at_start.storage
-        if not storage.path:
-            self.store, self._disk = Store(), None
-            return os.urandom(SECRET_SIZE)
+    def _own_totals(self, provider: str) -> OwnTotals:
+        partition = self.crew.partitions.by_name[provider]
+        return report.own_totals(self._setup.settings, self.crew.board, partition)
+
+    def _assemble(self) -> Listeners:
+        """Raises UserError, with nothing left open."""
+        settings, clock = self._at_start, self._clock
+        storage, count = settings.storage, settings.workers
+        workers = min(usable_cores(), MAX_WORKERS) if count == "auto" else count
+        with ExitStack() as undo:
+            undo.callback((listeners := Listeners(self._setup, workers)).close)
+            if folder := self._open_folder(storage.path) if storage.path else None:
+                undo.callback(folder.close)
+            secret = folder.secret if folder else os.urandom(SECRET_SIZE)
+            parts = folder, storage.eviction, Identity(secret, new_loop_id()), listeners, clock
+            self.crew: Crew = (
+                Supervisor(workers, self._launch, *parts) if workers > 1 else Lone(*parts)
+            )
+            undo.pop_all()
+        return listeners
+
+    def _open_folder(self, path: Path) -> Folder:
         try:
-            folder = Folder(storage.path, storage.secret_file)
+            return Folder(path, self._at_start.storage.secret_file)
         except UserError as error:
-            cause = self._setup.document.describe(("storage", "path"), str(error))
-            raise UserError(cause) from None
-        self.store = self._disk = DiskStore(folder, self._clock)
-        return folder.secret
+            raise UserError(
+                self._setup.document.describe(("storage", "path"), str(error))
+            ) from None
 
     async def _apply(self, setup: Setup) -> None:
-        settings, proxy = setup.settings, self._proxy
-        await self._providers.bans.open(each.name for each in settings.providers)
-        # No await until all is in force: a request sees all of the old settings or all of the new.
+        settings, crew = setup.settings, self.crew
+        await self._bans.open(each.name for each in settings.providers)
+        # No await until all is in force here.
         self._setup = setup
-        self._providers.configure(setup)
-        providers, redirection = self._providers.current, settings.redirection
-        proxy.router = Router(providers, redirection.host if redirection else None)
-        proxy.redirected = Redirection(redirection, proxy).handle if redirection else None
-        self._edge.admit(_admission(setup))
+        is_in_force_everywhere = crew.commit(setup, self._bans)
         self._admin.token = setup.admin_token
         self._control.configure(
-            settings.model_copy(update={"listen": self._at_start.listen}), providers, setup.tokens
+            settings.model_copy(update={"listen": self._at_start.listen}),
+            crew.worker.providers,
+            setup.tokens,
         )
-        if self._disk:
-            self._disk.hot_limit = settings.storage.memory
-        if self._allocating.configure(settings, [each.partition for each in providers]):
+        if self._allocating.configure(settings, crew.partitions.current):
             if self._allocator_task:
                 self._allocator_task.cancel()
             self._allocator_task = self._tasks.start(self._allocating.run())
+        await is_in_force_everywhere
         for warning in setup.warnings:
             log.warning("check the settings", cause=warning)
-        await self._providers.bans.retire_all_but({each.name for each in providers})
+        await self._bans.retire_all_but({each.name for each in settings.providers})
+
+    async def _close(self) -> None:
+        await self._tasks.cancel()
+        await self.crew.stop()
+        if self._disk:
+            await self._allocating.save()
+            await self._timeline.save()
+            await self._disk.close()
+        self.crew.close()
 
     def _check_safe_until_restart(self, setup: Setup) -> None:
         """The listeners and the store stay as they were, whatever the file now says."""
@@ -197,41 +224,6 @@ class Node:
         ):
             raise UserError(describe(("control", "tls"), "needs a restart to turn on or off"))
 
-    async def _listen(self, listeners: dict[str, list[socket.socket]]) -> None:
-        for kind, sockets in listeners.items():
-            self.addresses[kind] = [Address(*each.getsockname()[:2]) for each in sockets]
-            if kind == "admin":
-                await self._run_app(self._admin.app, sockets, None)
-            elif kind == "control":
-                await self._run_app(self._control.app, sockets, self._control_context())
-            else:
-                for listener in sockets:
-                    self._edge.listen(listener, tls=kind == "https")
-
-    async def _run_app(
-        self, app: web.Application, sockets: list[socket.socket], tls: ssl.SSLContext | None
-    ) -> None:
-        runner = DiscreetRunner(app, access_log=None, shutdown_timeout=1, keepalive_timeout=75)
-        await runner.setup()
-        self._runners.append(runner)
-        assert runner.server
-        doorway = Doorway(runner.server, tls)
-        for listener in sockets:
-            self._doorways.start(doorway.admit_from(listener))
-
-    def _control_context(self) -> ssl.SSLContext | None:
-        """One that hands each handshake to the certificate in force."""
-        if not self._setup.control_certificate:
-            return None
-
-        def switch(connection: ssl.SSLObject, name: str | None, context: ssl.SSLContext) -> None:
-            assert self._setup.control_certificate
-            connection.context = self._setup.control_certificate.context
-
-        context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
-        context.sni_callback = switch
-        return context
-
     async def _index(self, disk: DiskStore) -> None:
         await disk.load_index()
         log.info("store indexed", entries=sum(len(each.order) for each in disk.budget.partitions))
@@ -243,10 +235,3 @@ class Node:
             await disk.tend()
             await self._allocating.save()
             await self._timeline.save()
-
-
-def _admission(setup: Setup) -> Admission:
-    settings = setup.settings
-    return Admission(
-        settings.limits, setup.context_for, settings.trusted_proxies, settings.proxy_protocol
-    )

@@ -1,6 +1,7 @@
 """Copying the parts' counters into the operator's view of the node."""
 
-from dataclasses import replace
+from collections.abc import Sequence
+from itertools import islice
 
 from opencache.admin.status import (
     CertificateStatus,
@@ -8,39 +9,90 @@ from opencache.admin.status import (
     LimitStatus,
     OriginHealth,
     ProviderStatus,
+    WorkerStatus,
 )
+from opencache.cdni.capabilities import OwnTotals
+from opencache.config.settings import Settings
+from opencache.node.board import Board
 from opencache.node.setup import Setup
-from opencache.proxy.provider import Provider
 from opencache.store.disk import DiskStore
+from opencache.store.partition import Partition
 
 
-def provider_status(
-    provider: Provider, slot_size: int, worth: tuple[float | None, float | None]
-) -> ProviderStatus:
-    partition, totals, origin = provider.partition, provider.totals, provider.origin.stats
-    return ProviderStatus(
-        name=provider.name,
-        slots=partition.share // slot_size,
-        min_slots=provider.settings.min_slots,
-        max_slots=provider.settings.max_slots,
-        used_bytes=partition.used,
-        entries=len(partition.order),
-        hits=totals.hits,
-        misses=totals.misses,
-        refusals=totals.refusals,
-        hit_bytes=totals.hit_bytes,
-        miss_bytes=totals.miss_bytes,
-        evictions=totals.evictions,
-        written_bytes=totals.written_bytes,
-        skipped_bytes=totals.skipped_bytes,
-        slot_worth_requests=worth[0],
-        slot_worth_bytes=worth[1],
-        origins=[OriginHealth(each.is_up, each.failures) for each in provider.origin.servers],
-        loop_seconds=provider.turns.seconds,
-        loop_waits=provider.turns.waits,
-        limits={each.name: LimitStatus(each.used, each.refusals) for each in provider.limits.all()},
-        origin=replace(origin, latency_counts=origin.latency_counts.copy()),
+def provider_statuses(
+    settings: Settings,
+    board: Board,
+    partitions: Sequence[Partition],
+    worths: Sequence[tuple[float | None, float | None]],
+) -> list[ProviderStatus]:
+    rows = [partition.row for partition in partitions]
+    counted = board.traffic.totals(rows), board.origins.totals(rows), board.turns.totals(rows)
+    health = iter(
+        board.health.totals([r for p in settings.providers for r in board.origin_rows(p)])
     )
+    return [
+        ProviderStatus(
+            name=partition.name,
+            slots=partition.share // settings.storage.slot_size,
+            min_slots=own.min_slots,
+            max_slots=own.max_slots,
+            used_bytes=partition.used,
+            entries=len(partition.order),
+            hits=traffic.hits,
+            misses=traffic.misses,
+            refusals=traffic.refusals,
+            hit_bytes=traffic.hit_bytes,
+            miss_bytes=traffic.miss_bytes,
+            evictions=partition.totals.evictions,
+            written_bytes=partition.totals.written_bytes,
+            skipped_bytes=partition.totals.skipped_bytes,
+            slot_worth_requests=worth[0],
+            slot_worth_bytes=worth[1],
+            origins=[
+                OriginHealth(not each.is_down, each.failures)
+                for each in islice(health, len(own.origin))
+            ],
+            loop_seconds=turns.seconds,
+            loop_waits=turns.waits,
+            limits={
+                each.name: LimitStatus(each.total(), each.refusals.total())
+                for each in partition.limits.all()
+            },
+            origin=origin,
+        )
+        for own, partition, worth, traffic, origin, turns in zip(
+            settings.providers, partitions, worths, *counted, strict=True
+        )
+    ]
+
+
+def own_totals(settings: Settings, board: Board, partition: Partition) -> OwnTotals:
+    (traffic,), (origin,) = (
+        each.totals([partition.row]) for each in (board.traffic, board.origins)
+    )
+    return OwnTotals(
+        name=partition.name,
+        slots=partition.share // settings.storage.slot_size,
+        slot_size=settings.storage.slot_size,
+        used_bytes=partition.used,
+        hits=traffic.hits,
+        misses=traffic.misses,
+        hit_bytes=traffic.hit_bytes,
+        miss_bytes=traffic.miss_bytes,
+        evictions=partition.totals.evictions,
+        origin_errors=origin.errors,
+    )
+
+
+def worker_statuses(board: Board) -> list[WorkerStatus]:
+    connections = board.census(0).columns()
+    return [
+        WorkerStatus(
+            each.pid, connections[column], each.cpu_seconds, each.memory_bytes, each.restarts
+        )
+        for column in board.workers
+        for each in [board.vitals.cell(0, column)]
+    ]
 
 
 def certificate_statuses(setup: Setup) -> list[CertificateStatus]:

@@ -4,7 +4,7 @@ import re
 import ssl
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 from opencache.cdni.signing import Keys, load_keys
@@ -12,9 +12,9 @@ from opencache.config.document import Document
 from opencache.config.provider import ProviderSettings, TlsSettings
 from opencache.config.section import BadValue, Location
 from opencache.config.settings import Settings
-from opencache.config.text import read_text
 from opencache.errors import UserError
 from opencache.node.certificates import Certificate, load_certificate, load_trust
+from opencache.node.snapshot import Snapshot
 from opencache.origin.client import Trust
 from opencache.rules.hosts import find_owner
 
@@ -22,8 +22,9 @@ from opencache.rules.hosts import find_owner
 class Setup:
     """Raises UserError. The mappings are by provider name."""
 
-    def __init__(self, path: Path, now: float) -> None:
-        self.document = Document(path)
+    def __init__(self, snapshot: Snapshot, now: float) -> None:
+        self.snapshot = snapshot
+        self.document = Document(snapshot.config, snapshot.read)
         self.settings = settings = self.document.parse(Settings)
         self.warnings: list[str] = []
         self.certificates: dict[str, Certificate] = {}
@@ -32,8 +33,8 @@ class Setup:
         self.signing_keys: dict[str, dict[str, Keys]] = {}
         self.admin_token: str | None = None
         self._now = now
-        self._load_certificate = cache(load_certificate)
-        self._load_trust = cache(load_trust)
+        self._load_certificate = cache(partial(load_certificate, snapshot))
+        self._load_trust = cache(partial(load_trust, snapshot))
         self._by_server_name: dict[str, Certificate | None] = {}
 
         for place, provider in enumerate(settings.providers):
@@ -45,7 +46,7 @@ class Setup:
             self.redirection_certificate = self._by_server_name[redirection.host] = own
         if settings.admin.token_file:
             with self._at("admin", "token_file"):
-                self.admin_token = _read_token(settings.admin.token_file)
+                self.admin_token = _read_token(snapshot, settings.admin.token_file)
                 if self.admin_token in self.tokens.values():
                     raise UserError("holds a provider's token")
         self._first = next(iter(self.certificates.values()), self.redirection_certificate)
@@ -69,12 +70,16 @@ class Setup:
                 )
         if provider.token_file:
             with self._at(*at, "token_file"):
-                if (token := _read_token(provider.token_file)) in self.tokens.values():
+                if (
+                    token := _read_token(self.snapshot, provider.token_file)
+                ) in self.tokens.values():
                     raise UserError("holds the same token as another provider's")
                 self.tokens[name] = token
         for issuer, path in provider.signing.issuers.items() if provider.signing else ():
             with self._at(*at, "signing", "issuers", issuer):
-                self.signing_keys.setdefault(name, {})[issuer] = load_keys(path)
+                self.signing_keys.setdefault(name, {})[issuer] = load_keys(
+                    path, self.snapshot.read(path)
+                )
 
     def _certificate(
         self, at: Location, tls: TlsSettings | None, hosts: tuple[str, ...]
@@ -114,8 +119,8 @@ class Setup:
             raise UserError(self.document.describe(location + below, str(error))) from None
 
 
-def _read_token(path: Path) -> str:
-    token = read_text(path).strip()
+def _read_token(snapshot: Snapshot, path: Path) -> str:
+    token = snapshot.read(path).strip()
     if not re.fullmatch(r"[!-~]{1,4096}", token):
         raise UserError(f"{path} should hold one token: printable ASCII, with no spaces")
     return token

@@ -2,7 +2,7 @@
 
 import asyncio
 import ssl
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -19,7 +19,7 @@ from opencache.origin.pool import Pool
 from opencache.origin.question import Question
 from opencache.origin.redirects import Journey, Redirects, restrict
 from opencache.origin.response import OriginResponse
-from opencache.origin.servers import Server, in_turn
+from opencache.origin.servers import HealthCells, Server, in_turn
 from opencache.origin.stats import OriginStats
 from opencache.origin.tickets import Queue, Ticket
 from opencache.rules.fields import Fields, index
@@ -52,9 +52,11 @@ class _Reply(NamedTuple):
 class Origin:
     """It lasts over reloads, each of which calls `configure`."""
 
-    def __init__(self, limits: Limits, clock: Clock, is_bypassed: Callable[[bytes], bool]) -> None:
+    def __init__(
+        self, limits: Limits, stats: OriginStats, clock: Clock, is_bypassed: Callable[[bytes], bool]
+    ) -> None:
         self._is_bypassed = is_bypassed
-        self.stats = OriginStats()
+        self.stats = stats
         self.servers: list[Server] = []
         self._limits = limits
         self._queue = Queue(limits)
@@ -64,24 +66,25 @@ class Origin:
         self._redirects: Redirects | None = None
         self._is_open = False
 
-    def configure(self, settings: ProviderSettings, trust: Trust) -> None:
+    def configure(
+        self, settings: ProviderSettings, trust: Trust, health: Sequence[HealthCells], workers: int
+    ) -> None:
+        """`health` is of each of its origins."""
         if self._is_open and settings == self._settings and not trust.origins:
             return
         self.retire()
         self._settings: ProviderSettings = settings
-        stats, clock, before = self.stats, self._clock, {each.url: each for each in self.servers}
+        stats, clock = self.stats, self._clock
+        # A pool keeps as many idle connections as this says, so each worker is told its part.
+        part = max(1, settings.origin_connections // workers)
+        pooled = settings.model_copy(update={"origin_connections": part})
         self.servers = [
-            Server(url, Pool(url, settings, trust.origins, stats, clock), settings)
-            for url in map(URL, settings.origin)
+            Server(url, Pool(url, pooled, trust.origins, stats, clock), settings, cells)
+            for url, cells in zip(map(URL, settings.origin), health, strict=True)
         ]
-        for server in self.servers:
-            if old := before.get(server.url):
-                server.is_up, server.failures = old.is_up, old.failures
         follows = bool(settings.follow_redirects)
         self._redirects = (
-            Redirects(settings, trust.redirects, stats, clock, self._is_bypassed)
-            if follows
-            else None
+            Redirects(pooled, trust.redirects, stats, clock, self._is_bypassed) if follows else None
         )
         self._is_open = True
         self._limits.origin_connections.fix(settings.origin_connections)
@@ -138,7 +141,7 @@ class Origin:
     async def _ask_in_turn(self, question: Question, deadline: float) -> tuple[Server, _Reply]:
         """An origin that fails is passed over, unless it may have acted on the request."""
         servers, patience = self.servers, self._settings.read_timeout
-        if not servers[0].is_up:
+        if servers[0].health.is_down:
             trial = patience if question.is_repeatable else None
             servers = in_turn(servers, self._clock.monotonic(), trial)
         *others, last = servers

@@ -1,6 +1,6 @@
 """How a fetch fails. No message here names what was asked for."""
 
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 
 
 @dataclass(eq=False)
@@ -17,6 +17,9 @@ class OriginError(Exception):
     was_sent: bool = False
     # It is one of the provider's limits that failed, and not its origin.
     is_refusal: bool = False
+
+    def __reduce__(self) -> tuple[type["OriginError"], tuple[object, ...]]:
+        return OriginError, astuple(self)
 
     def again(self) -> "OriginError":
         """A copy for another waiter: one exception raised in many tasks gathers their frames."""

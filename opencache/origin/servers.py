@@ -1,10 +1,12 @@
 """One of a provider's origins: how it is asked, what its URLs mean to a client, and its health."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from yarl import URL
 
 from opencache.config.provider import ProviderSettings
+from opencache.ipc.table import Cells, cells
 from opencache.origin.pool import Pool
 from opencache.origin.question import Question
 from opencache.rules.fields import serialise, spelled_plainly
@@ -15,14 +17,28 @@ from opencache.rules.targets import port_of, split_url
 REST_SECONDS = 5.0
 
 
+@cells
+class Health(Cells):
+    is_down: int
+    rests_until: float
+    failures: int
+
+
+class HealthCells(NamedTuple):
+    """All workers heed and write one verdict. Each counts the failures that it met itself."""
+
+    verdict: Health
+    own: Health
+
+
 class Server:
-    def __init__(self, url: URL, pool: Pool, settings: ProviderSettings) -> None:
+    def __init__(
+        self, url: URL, pool: Pool, settings: ProviderSettings, health: HealthCells
+    ) -> None:
         self.url = url
         self.pool = pool
         self.prefix = url.raw_path.rstrip("/").encode()
-        self.is_up = True
-        self.failures = 0
-        self.rests_until = 0.0
+        self.health, self._own_health = health
         self._host = (settings.origin_host or "").encode()
         self._own_hosts = {normalise_host(url.raw_authority.encode()), normalise_host(self._host)}
         self._own_ports = {None, 80, 443, url.port, port_of(self._host)}
@@ -76,11 +92,12 @@ class Server:
         return rest if rest.startswith(b"/") else b"/" + rest
 
     def note_success(self) -> None:
-        self.is_up = True
+        if self.health.is_down:
+            self.health.is_down = False
 
     def note_failure(self, now: float) -> None:
-        self.is_up, self.rests_until = False, now + REST_SECONDS
-        self.failures += 1
+        self.health.is_down, self.health.rests_until = True, now + REST_SECONDS
+        self._own_health.failures += 1
 
 
 def in_turn(servers: Sequence[Server], now: float, trial: float | None) -> list[Server]:
@@ -90,10 +107,10 @@ def in_turn(servers: Sequence[Server], now: float, trial: float | None) -> list[
     """
     first, last = [], []
     for server in servers:
-        if server.is_up:
+        if not server.health.is_down:
             first.append(server)
-        elif trial is not None and now >= server.rests_until and not first:
-            server.rests_until = now + trial + REST_SECONDS
+        elif trial is not None and now >= server.health.rests_until and not first:
+            server.health.rests_until = now + trial + REST_SECONDS
             first.append(server)
         else:
             last.append(server)

@@ -5,30 +5,36 @@ can be slow. Whatever goes at a client's pace gives that up, and counts under `t
 """
 
 import asyncio
+import time
 from collections import OrderedDict
 
 from opencache.limits import Limit, Limits
 from opencache.origin.errors import OriginError
 
+# Another worker gives no sign when it frees a connection, so a queue looks this often.
+POLL_SECONDS = 0.005
+# A worker lets its own requests in first, unless another's has waited this much longer.
+MAX_HEAD_START_NS = 50_000_000
+
 
 class Queue:
     def __init__(self, limits: Limits) -> None:
         self.limits = limits
-        self._waiting: OrderedDict[asyncio.Event, None] = OrderedDict()
+        # With the time at which each came.
+        self._waiting: OrderedDict[asyncio.Event, int] = OrderedDict()
+        self._is_shared = len(limits.queued_since.columns()) > 1
+        self._poll: asyncio.TimerHandle | None = None
 
     def enter_at_once(self) -> bool:
-        if self._waiting or not self.limits.origin_connections.has_room():
-            return False
-        self.limits.origin_connections.add(1)
-        return True
+        return not self._waiting and self._take_connection(time.monotonic_ns())
 
     async def enter(self, deadline: float) -> None:
         """Raises OriginError."""
         queue, connections = self.limits.origin_queue, self.limits.origin_connections
-        if not queue.admits():
+        if not queue.take():
             raise _refusal(503, queue)
-        queue.add(1)
-        self._waiting[admitted := asyncio.Event()] = None
+        self._waiting[admitted := asyncio.Event()] = time.monotonic_ns()
+        self._admit()
         try:
             async with asyncio.timeout_at(deadline):
                 await admitted.wait()
@@ -36,19 +42,38 @@ class Queue:
             if admitted.is_set():
                 self.leave()
             self._waiting.pop(admitted, None)
+            self._admit()
             if not isinstance(error, TimeoutError):
                 raise
-            connections.refusals += 1
+            connections.refusals.add(1)
             raise _refusal(504, connections) from None
         finally:
             queue.add(-1)
 
     def leave(self) -> None:
-        connections = self.limits.origin_connections
-        connections.add(-1)
-        while self._waiting and connections.has_room():
-            connections.add(1)
-            self._waiting.popitem(last=False)[0].set()
+        self.limits.origin_connections.add(-1)
+        if self._waiting:
+            self._admit()
+
+    def _admit(self) -> None:
+        waiting = self._waiting
+        while waiting and self._take_connection(next(iter(waiting.values()))):
+            waiting.popitem(last=False)[0].set()
+        if self._is_shared:
+            self.limits.queued_since.set(next(iter(waiting.values()), 0))
+            if waiting and not self._poll:
+                self._poll = asyncio.get_running_loop().call_later(POLL_SECONDS, self._look_again)
+
+    def _look_again(self) -> None:
+        self._poll = None
+        self._admit()
+
+    def _take_connection(self, came: int) -> bool:
+        if self._is_shared and self.limits.queued_since.total():
+            oldest = min(filter(None, self.limits.queued_since.columns()), default=came)
+            if came - oldest > MAX_HEAD_START_NS:
+                return False
+        return self.limits.origin_connections.try_to_take()
 
 
 class Ticket:
@@ -64,9 +89,8 @@ class Ticket:
     def become_transfer(self) -> None:
         """Raises OriginError."""
         if not self.is_transfer:
-            if not (transfers := self._queue.limits.transfers).admits():
+            if not (transfers := self._queue.limits.transfers).take():
                 raise _refusal(503, transfers)
-            transfers.add(1)
             self.is_transfer = True
 
     def stop_awaiting_origin(self) -> None:

@@ -2,7 +2,7 @@
 
 1. Look the URL up. If what is stored is fresh, send it; its missing slices are fetched on the way.
 2. If the cache could make no use of the origin's answer, relay the request as it is.
-3. Join a fetch of this URL that is under way, or start one.
+3. Join a fetch of this URL that is under way, in this worker or another, or start one.
 4. Wait for its answer. Send it if it is ours, or if it is shared and suits us. If it failed, send
    what is stale if that is allowed.
 5. If the answer was not for us, go back to 1. After a few rounds, relay.
@@ -17,9 +17,11 @@ from opencache.cache.record import Variant
 from opencache.edge.refusal import Refusal
 from opencache.edge.request import Request
 from opencache.edge.responder import Responder
-from opencache.fill.answers import Failed, Fetched, Shared
-from opencache.fill.body import NEAR_SLICES, BytesGone
+from opencache.fill.answers import Failed, Fetched, Gone, Shared
+from opencache.fill.body import BytesGone
+from opencache.fill.claims import NEAR_SLICES
 from opencache.fill.fetch import Fetch, Reader
+from opencache.fill.fetches import MAX_DETOURS
 from opencache.fill.forward import Forwarder
 from opencache.fill.judge import SERVER_ERRORS
 from opencache.fill.order import Order
@@ -75,7 +77,10 @@ class Exchange:
         # The `fwd` of Cache-Status, and the fields that this URL is known to vary by.
         self._reason = b"uri-miss"
         self._vary: tuple[bytes, ...] = ()
+        # The version of the record that was last looked up.
+        self._seen: bytes | None = None
         self._joins_left = MAX_JOINS
+        self._detours_left = MAX_DETOURS
         self._fetches_left = MAX_FETCHES
 
     async def run(self) -> None:
@@ -104,7 +109,7 @@ class Exchange:
             if outcome is Step.GO_ON:
                 outcome = self._objection_to_fetching()
             if outcome is Step.GO_ON:
-                with self._join_a_fetch() or self._start_a_fetch(stored) as reader:
+                with self._find_a_fetch(stored) as reader:
                     outcome = await self._take_answer(reader)
         if isinstance(outcome, Relay):
             await self._relay(outcome.why, stored)
@@ -140,6 +145,7 @@ class Exchange:
 
     async def _look_up(self) -> Variant | None:
         cache = self._cache
+        self._seen = cache.store.version_of(self._resource.key)
         if not (record := await cache.look_up(self._resource)):
             return None
         if stored := record.select(self._request.headers):
@@ -161,7 +167,9 @@ class Exchange:
         under_way = [fetch.order.stale for fetch in self._fetches.joinable(self._resource.key)]
         is_refreshing = any(stale and stale.salt == stored.salt for stale in under_way)
         if self._delivery.allowance and self._delivery.may_fetch and not is_refreshing:
-            self._fetches.start_alone(self._order(stored))
+            order = self._order(stored)
+            if self._fetches.rival_for(order, self._seen) is None:
+                self._fetches.start_alone(order)
         return True
 
     # 2. Whether to fetch
@@ -184,27 +192,33 @@ class Exchange:
 
     # 3. Which fetch
 
-    def _join_a_fetch(self) -> Reader | None:
-        key = self._resource.key
-        if key not in self._fetches.by_key or not self._joins_left or b"no-cache" in self._asked:
-            return None
-        if self._cache.uncacheable.get(key) not in (None, NotStored.NO_VALIDATOR):
-            return None
-        if not (fetch := next(filter(self._may_suit, self._fetches.joinable(key)), None)):
-            return None
+    def _find_a_fetch(self, stale: Variant | None) -> Reader:
+        fetches, key = self._fetches, self._resource.key
+        may_join = (fetches.peers or key in fetches.by_key) and self._may_join()
+        fetch = next(filter(self._may_suit, fetches.joinable(key)), None) if may_join else None
+        if not fetch:
+            order = self._order(stale)
+            if may_join and self._detours_left:
+                fetch = fetches.follow(order, self._first, self._seen)
+            if not fetch:
+                self._fetches_left -= 1
+                return self._delivery.fetch(order)
         self._joins_left -= 1
         return Reader(fetch)
+
+    def _may_join(self) -> bool:
+        is_allowed = self._joins_left > 0 and b"no-cache" not in self._asked
+        return is_allowed and self._cache.is_worth_joining(self._resource.key)
+
+    @property
+    def _first(self) -> int:
+        return (self._range and self._range[0]) or 0
 
     def _may_suit(self, fetch: Fetch) -> bool:
         if fetch.order.partial:
             return False
         if isinstance(fetch.answer, Shared):
-            first = (self._range and self._range[0]) or 0
-            why = fetch.answer.not_stored
-            is_unstored = why is NotStored.FIRST_REQUEST or (why and fetch.answer.is_live)
-            if is_unstored and first < fetch.window.start:
-                return False  # nothing has the bytes that it has passed
-            return self._suits(fetch.answer.variant)
+            return not fetch.has_lost(self._first) and self._suits(fetch.answer.variant)
         theirs, ours = fetch.order.headers, self._request.headers
         return selector(self._vary, theirs) == selector(self._vary, ours)
 
@@ -214,13 +228,9 @@ class Exchange:
             variant.freshness, self._asked, self._arrived
         )
 
-    def _start_a_fetch(self, stale: Variant | None) -> Reader:
-        self._fetches_left -= 1
-        return self._delivery.fetch(self._order(stale))
-
     def _order(self, stale: Variant | None) -> Order:
         order = self._delivery.make_order()
-        order.stale = stale
+        order.stale, order.vary = stale, self._vary
         order.range = self._range and widen(self._range, self._cache.slice_size)
         return order
 
@@ -243,6 +253,10 @@ class Exchange:
                 return await self._send_own(answer, reader)
             case Shared() if not self._is_far_ahead_of(reader.fetch, answer):
                 return await self._send_shared(answer, reader)
+            case Gone():
+                self._joins_left += 1
+                self._detours_left -= 1
+                return Step.GO_ON
             case _:
                 if not reader.leads:
                     self._joins_left = 0  # the next fetch of this URL would serve us no better

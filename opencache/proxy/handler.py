@@ -29,8 +29,8 @@ MISS_SECONDS = 0.0002
 
 
 class Proxy:
-    def __init__(self, store: Store, clock: Clock) -> None:
-        self.forwarder = Forwarder()
+    def __init__(self, store: Store, forwarder: Forwarder, clock: Clock) -> None:
+        self.forwarder = forwarder
         self.router = Router(())
         # Takes the requests for the operator's own host.
         self.redirected: Callable[[Request, Responder], Work] | None = None

@@ -7,17 +7,21 @@ from typing import NamedTuple, Protocol
 from opencache.cache.bans import Bans
 from opencache.cache.cache import Cache
 from opencache.cache.keys import Keys, Namespace, Resource
+from opencache.cache.uncacheable import own_marks
 from opencache.clock import Clock
 from opencache.config.provider import ProviderSettings
 from opencache.config.settings import Settings
+from opencache.fill.claims import Peers
 from opencache.fill.fetches import Fetches
 from opencache.origin.client import Origin
+from opencache.origin.stats import OriginStats
 from opencache.proxy.policies import Policies, Screened
+from opencache.proxy.tally import Traffic
 from opencache.rules.policy import Policy
 from opencache.store.memory import Store
 from opencache.store.partition import Partition
 from opencache.tasks import Tasks
-from opencache.turns import Turns
+from opencache.turns import Turns, TurnStats
 
 
 class SlowCheck(Exception):
@@ -38,19 +42,36 @@ class Verifier(Protocol):
     def without_token(self, target: bytes) -> bytes: ...
 
 
+class Counters(NamedTuple):
+    """Where this worker counts for one provider."""
+
+    traffic: Traffic
+    origin: OriginStats
+    turns: TurnStats
+
+
 class Provider:
     """It lasts for as long as its name is configured. A reload calls `configure` again."""
 
     def __init__(
-        self, partition: Partition, store: Store, keys: Keys, bans: Bans, tasks: Tasks, clock: Clock
+        self,
+        partition: Partition,
+        store: Store,
+        keys: Keys,
+        bans: Bans,
+        *,
+        counters: Counters,
+        peers: Peers | None,
+        tasks: Tasks,
+        clock: Clock,
     ) -> None:
         self.name = partition.name
         self.partition = partition
-        self.totals = partition.totals
+        self.totals = counters.traffic
         self.limits = partition.limits
         self.tasks = tasks
-        self.turns = Turns(self.limits.slow_matches)
-        self.origin = Origin(self.limits, clock, self._is_bypassed)
+        self.turns = Turns(self.limits.slow_matches, counters.turns)
+        self.origin = Origin(self.limits, counters.origin, clock, self._is_bypassed)
         self.cache = Cache(
             store,
             partition,
@@ -59,9 +80,11 @@ class Provider:
             turns=self.turns,
             tasks=tasks,
             clock=clock,
-            on_erase=lambda key: self.fetches.void(key),
+            uncacheable=peers.uncacheable if peers else own_marks(clock),
+            flags=peers.flags if peers else None,
         )
-        self.fetches: Fetches = Fetches(self.cache, self.origin, tasks)
+        self.fetches = Fetches(self.cache, self.origin, tasks, peers)
+        partition.on_erase = self.fetches.void
 
     def configure(self, node: Settings, own: ProviderSettings, verifier: Verifier | None) -> None:
         """The origin must be configured first."""

@@ -1,7 +1,18 @@
 """Counting one request, once. It is a miss if it caused a request to the origin."""
 
+from opencache.ipc.table import Cells, cells
 from opencache.origin.errors import OriginError
-from opencache.store.partition import Totals
+
+
+@cells
+class Traffic(Cells):
+    """One provider's, since the start."""
+
+    hits: int
+    misses: int
+    refusals: int
+    hit_bytes: int
+    miss_bytes: int
 
 
 class Tally:
@@ -9,7 +20,7 @@ class Tally:
 
     __slots__ = ("_has_begun", "_is_counted", "_origin_requests", "_totals")
 
-    def __init__(self, totals: Totals) -> None:
+    def __init__(self, totals: Traffic) -> None:
         self._totals = totals
         self._origin_requests = 0
         self._has_begun = self._is_counted = False

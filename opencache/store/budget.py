@@ -19,12 +19,14 @@ class Budget:
         capacity: int,
         *,
         on_evict: Callable[[Partition, Any], None] | None = None,
+        on_resize: Callable[[], None] | None = None,
     ) -> None:
         self.capacity = capacity
         self.used = 0
         self.has_been_full = False
         self.partitions: list[Partition] = []
         self._on_evict = on_evict
+        self._on_resize = on_resize
         # A max-heap of borrowers. A listed excess may be too high, never too low.
         self._borrowers: list[tuple[int, str, Partition]] = []
 
@@ -36,6 +38,8 @@ class Budget:
             partition.ghost_limit = ghost_limit
             partition.order.resize(share)
         self._relist_borrowers()
+        if self._on_resize:
+            self._on_resize()
 
     def trim(self, at_most: int) -> bool:
         """Evict up to `at_most` entries that are over a ceiling or the capacity.

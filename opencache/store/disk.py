@@ -7,33 +7,28 @@ from memory.
 """
 
 import asyncio
-import errno
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
 from functools import partial
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from opencache.clock import Clock
-from opencache.limits import divide
 from opencache.logs import log
-from opencache.store.files import Files, Listing, tag_of, write_durably
+from opencache.store.files import Files, Listing, Pour, tag_of, write_durably
 from opencache.store.folder import Folder
 from opencache.store.health import DiskHealth
+from opencache.store.hot import HotSet, Value, packed
 from opencache.store.lessons import pack_lessons, unpack_lessons
-from opencache.store.memory import KEY_SIZE, Loaded, Store, Value, weigh
-from opencache.store.orders import Lru
-from opencache.store.pagecache import PageCache
+from opencache.store.memory import KEY_SIZE, Loaded, Store
 from opencache.store.partition import Partition
+from opencache.store.reading import DISK_TIMEOUT, Reading, divide_the_disk, is_the_disks_fault
 from opencache.store.room import Room, Usage, measure_free
 from opencache.store.sealing import SEAL_OVERHEAD, derive, seal, unseal
-from opencache.store.workers import Space, Workers
+from opencache.store.threads import Space, Threads
 
 NAME_BYTES = 128  # what a file's name costs in its folder
-READER_THREADS = 4
-MAX_QUEUED_READS = 4096
-MAX_QUEUED_BYTES = 64 * 1024 * 1024
 # A small write counts as this much of the queue.
 LEAST_WRITE = 8192
 # A write this large starts at once, while its bytes are still in the processor's cache.
@@ -41,7 +36,6 @@ LARGE_WRITE = 512 * 1024
 # Evictions that can wait do, while so many jobs are queued.
 BUSY_BACKLOG = 4096
 MAX_REMEMBERED_KEYS = 100_000
-DISK_TIMEOUT = 10.0
 BATCH = 2000
 EVICTION_BATCH = 16
 MAX_EVICTIONS = 64
@@ -49,6 +43,11 @@ MAX_EVICTIONS = 64
 _LESSONS = "eviction"
 # Lanes that are no provider's.
 _UPKEEP, _MEASURING = object(), object()
+
+
+class Write(NamedTuple):
+    size: int
+    pour: Pour
 
 
 def _erasing(partition: Partition) -> Hashable:
@@ -59,16 +58,12 @@ class DiskStore(Store):
     def __init__(self, folder: Folder, clock: Clock) -> None:
         super().__init__()
         self.health = DiskHealth(clock)
-        self.hot_limit = 0
+        self.values = self.hot = HotSet()
         self._folder = folder
         self._clock = clock
         self._files = Files(folder.path)
-        self._page_cache = PageCache()
-        self._readers = Workers("disk-read", READER_THREADS)
-        self._writer = Workers("disk-write", 1)
-        # The order of the hot set, whose values are in `_values`.
-        self._hot = Lru()
-        self._hot_bytes = 0
+        self._reading = Reading(self._files)
+        self._writer = Threads("disk-write", 1)
         self._unwritten: dict[bytes, Value] = {}
         self._queued_bytes = 0
         self._room = Room(clock)
@@ -85,8 +80,10 @@ class DiskStore(Store):
         return self._removed_early is not None
 
     def serve(self, partitions: Sequence[Partition]) -> None:
-        divide(MAX_QUEUED_READS, [each.limits.disk_reads for each in partitions])
-        divide(MAX_QUEUED_BYTES, [each.limits.disk_writes for each in partitions])
+        divide_the_disk(partitions)
+
+    def limit_hot_set(self, size: int) -> None:
+        self.hot.limit = size
 
     def accepts(self, partition: Partition) -> bool:
         return (
@@ -96,7 +93,7 @@ class DiskStore(Store):
     def may_rewrite(self, partition: Partition) -> bool:
         return not self.health.failing and self.accepts(partition)
 
-    def may_skip(self, partition: Partition, key: bytes, size: int) -> bool:
+    async def may_skip(self, partition: Partition, key: bytes, size: int) -> bool:
         is_new = not partition.order.holds(key)
         return is_new and self.budget.may_skip(partition, key, self._disk_use(size + SEAL_OVERHEAD))
 
@@ -112,13 +109,10 @@ class DiskStore(Store):
         return self._writer.backlog < BUSY_BACKLOG
 
     def trim(self, at_most: int) -> bool:
-        return self._trim_hot_set(at_most) or not self.keeps_up or self.budget.trim(at_most)
+        return self.hot.trim(at_most) or not self.keeps_up or self.budget.trim(at_most)
 
     def peek(self, key: bytes) -> Any:
-        if (value := self._values[key[0]].get(key)) is None:
-            return self._unwritten.get(key)
-        self._hot.touch(key)
-        return value
+        return self.hot.get(key) or self._unwritten.get(key)
 
     def holds(self, partition: Partition, key: bytes) -> bool:
         if self._removed_early is None:
@@ -138,17 +132,14 @@ class DiskStore(Store):
         ) is None:
             if not (self.holds(partition, key) and partition.limits.disk_reads.admits()):
                 return None
-            path = self._files.path_of(partition.name, key)
             reads, token = self._reads.setdefault(key, set()), object()
             reads.add(token)
             try:
-                read = partial(self._files.read, path, key, secret)
-                queued = partition.limits.disk_reads
-                content = await self._readers.run(partition, read, DISK_TIMEOUT, queued)
+                content = await self._reading.in_turn(partition, key, secret)
                 if token in reads:
                     return self._accept(partition, key, content, unpack)
             except OSError as error:
-                if error.errno not in (errno.EMFILE, errno.ENFILE):
+                if is_the_disks_fault(error):
                     self.health.failed(error)
                 return None
             finally:
@@ -162,9 +153,7 @@ class DiskStore(Store):
     ) -> Loaded | None:
         if not self.holds(partition, key):
             return None
-        sealed = self._page_cache.read(self._files.path_of(partition.name, key))
-        # A failed tag may mean only that the rest of the file is not cached.
-        content = unseal(secret, key, sealed) if sealed else None
+        content = self._reading.at_once(partition, key, secret)
         return self._accept(partition, key, content, unpack) if content else None
 
     def put(
@@ -173,8 +162,8 @@ class DiskStore(Store):
         if not self.accepts(partition):
             self.remove(partition, key)
             return False
-        content = value if isinstance(value, bytes) else value.pack()
-        size = self._disk_use(len(content) + SEAL_OVERHEAD)
+        write = self._plan_write(key, secret, value)
+        size = self._disk_use(write.size)
         if not self._make_room_on_disk(size):
             self.remove(partition, key)
             return False
@@ -183,7 +172,7 @@ class DiskStore(Store):
             return False
         self._file_count += not replaces
         self._forget(key)
-        self._keep_hot(key, value)
+        self._hold(key, value)
         self._unwritten[key] = value
         self._queued_bytes += size
         partition.limits.disk_writes.add(max(size, LEAST_WRITE))
@@ -193,7 +182,7 @@ class DiskStore(Store):
             self._delete(_erasing(partition), path)
         self._writer.submit(
             partition,
-            partial(self._write, path, key, secret, value, content),
+            partial(self._write, path, key, value, write.pour),
             partial(self._written, partition, key, value, size),
             Space.TAKES,
         )
@@ -236,15 +225,15 @@ class DiskStore(Store):
         owners = {tag_of(partition.name): place for place, partition in enumerate(partitions)}
         while True:
             try:
-                listing: Listing = await self._readers.run(
+                listing: Listing = await self._reading.threads.run(
                     _UPKEEP, partial(self._files.scan, owners), None
                 )
                 break
             except OSError as error:
                 self.health.failed(error)
                 await self._clock.sleep(DISK_TIMEOUT)
-        by_time = await self._readers.run(_UPKEEP, partial(np.argsort, listing.times), None)
-        lessons = await self._readers.run(_UPKEEP, partial(self.read_note, _LESSONS), None)
+        by_time = await self._reading.threads.run(_UPKEEP, partial(np.argsort, listing.times), None)
+        lessons = await self._reading.threads.run(_UPKEEP, partial(self.read_note, _LESSONS), None)
         await unpack_lessons(lessons or b"", partitions)
         keys = memoryview(listing.keys)
         for start in range(0, len(by_time), BATCH):
@@ -252,7 +241,7 @@ class DiskStore(Store):
                 key = keys[row * KEY_SIZE : (row + 1) * KEY_SIZE].tobytes()
                 partition = partitions[listing.owners[row]]
                 if self.holds(partition, key):
-                    self.budget.restore(partition, key, self._disk_use(listing.sizes[row]))
+                    self._restore(partition, key, listing.sizes[row])
             await asyncio.sleep(0)
         self._file_count = sum(len(partition.order) for partition in partitions)
         self._measure_room()
@@ -283,7 +272,7 @@ class DiskStore(Store):
                 while self._writer.backlog:
                     await self._writer.run(_UPKEEP, lambda: None, None)
         self._writer.stop()
-        self._readers.stop()
+        self._reading.threads.stop()
         self._folder.close()
 
     async def _save_lessons(self) -> None:
@@ -307,28 +296,23 @@ class DiskStore(Store):
             return None
         value = unpack(content)
         if indexed:
-            self._keep_hot(key, cast(Value, value))
+            self.hot.keep(key, cast(Value, value))
         return value
 
-    def _keep_hot(self, key: bytes, value: Value) -> None:
-        if self.hot_limit and (weight := weigh(value)) <= self.hot_limit:
-            self._drop_hot(key)
-            self._hold(key, value)
-            self._hot.add(key, weight)
-            self._hot_bytes += weight
-            self._trim_hot_set(BATCH)
+    def _restore(self, partition: Partition, key: bytes, size: int) -> None:
+        self.budget.restore(partition, key, self._disk_use(size))
 
-    def _drop_hot(self, key: bytes) -> None:
-        if self._values[key[0]].pop(key, None) is not None:
-            self._hot_bytes -= self._hot.remove(key)
+    def _plan_write(self, key: bytes, secret: bytes, value: Value) -> Write:
+        content = packed(value)
+        return Write(
+            len(content) + SEAL_OVERHEAD, partial(self._files.seal_into, key, secret, content)
+        )
 
-    def _trim_hot_set(self, at_most: int) -> bool:
-        """True if it is still over its limit."""
-        while self._hot_bytes > self.hot_limit and (at_most := at_most - 1) >= 0:
-            key, weight = cast(tuple[bytes, int], self._hot.pop_victim())
-            del self._values[key[0]][key]
-            self._hot_bytes -= weight
-        return self._hot_bytes > self.hot_limit
+    def _hold(self, key: bytes, value: Value) -> None:
+        self.hot.keep(key, value)
+
+    def _let_go(self, key: bytes, value: Value, *, is_on_disk: bool) -> None:
+        """The value's write is over."""
 
     def _measure_room(self) -> None:
         # What lands before the writer measures makes the room seem less, never more.
@@ -356,7 +340,7 @@ class DiskStore(Store):
         return file_size + -file_size % self._folder.block_size + NAME_BYTES
 
     def _forget(self, key: bytes) -> None:
-        self._drop_hot(key)
+        self.hot.drop(key)
         self._unwritten.pop(key, None)
         if reads := self._reads.pop(key, None):
             reads.clear()
@@ -368,10 +352,10 @@ class DiskStore(Store):
         self._forget(key)
         self._delete(_erasing(partition), self._files.path_of(partition.name, key))
 
-    def _write(self, path: str, key: bytes, secret: bytes, value: Value, content: bytes) -> bool:
+    def _write(self, path: str, key: bytes, value: Value, pour: Pour) -> bool:
         """On the writer's thread. A later deletion of this file may have gone ahead of it."""
         if is_wanted := self._unwritten.get(key) is value:
-            self._files.write(path, key, secret, content)
+            self._files.write(path, pour)
         return is_wanted
 
     def _delete(self, lane: Hashable, path: str) -> None:
@@ -401,10 +385,11 @@ class DiskStore(Store):
             self.health.failed(error)
         else:
             self.health.succeeded()
-        if self._unwritten.get(key) is value:
+        if is_current := self._unwritten.get(key) is value:
             del self._unwritten[key]
             if error:
                 self.remove(partition, key)
+        self._let_go(key, value, is_on_disk=is_current and not error)
         if error:
             self._measure_room()  # another program may have filled the disk
 

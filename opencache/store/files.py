@@ -1,4 +1,4 @@
-"""The entries' files. Everything here blocks, and runs on a worker thread.
+"""The entries' files. Everything here blocks, and runs on a thread.
 
 Paths are plain strings: `pathlib` would cost more than the system calls.
 """
@@ -7,10 +7,10 @@ import hashlib
 import os
 import re
 from array import array
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import cached_property, lru_cache, partial
 from pathlib import Path
 
 from opencache.store.sealing import seal, unseal
@@ -20,6 +20,9 @@ TEMPORARY = ".tmp"
 # More than the largest slice or record, so that a stray file cannot exhaust memory.
 MAX_FILE_SIZE = 256 * 1024 * 1024
 SCRATCH_SIZE = 2 * 1024 * 1024
+
+# Writes a file's content to its descriptor.
+Pour = Callable[[int], None]
 
 _ENTRY_NAME = re.compile(r"[0-9a-f]{32}\.[0-9a-f]{16}(\.tmp)?")
 
@@ -43,8 +46,11 @@ class Files:
     def __init__(self, root: Path) -> None:
         self._root = str(root)
         self._unsynced: set[str] = set()
-        # The writer's. Sealing is cheaper into memory that is already warm.
-        self._scratch = memoryview(bytearray(SCRATCH_SIZE))
+
+    @cached_property
+    def _scratch(self) -> memoryview:
+        """The writer's. Sealing is cheaper into memory that is already warm."""
+        return memoryview(bytearray(SCRATCH_SIZE))
 
     def path_of(self, provider: str, key: bytes) -> str:
         name = key.hex()
@@ -62,15 +68,17 @@ class Files:
             os.close(descriptor)
         return unseal(secret, key, sealed)
 
-    def write(self, path: str, key: bytes, secret: bytes, content: bytes) -> None:
+    def write(self, path: str, pour: Pour) -> None:
         """Not synced: a file torn by a power cut fails its tag, and is a miss."""
-        parts = seal(secret, key, content, self._scratch)
         try:
-            _write(path + TEMPORARY, parts, sync=False)
+            _write(path + TEMPORARY, pour, sync=False)
         except FileNotFoundError:
             os.mkdir(os.path.dirname(path), 0o700)
-            _write(path + TEMPORARY, parts, sync=False)
+            _write(path + TEMPORARY, pour, sync=False)
         os.rename(path + TEMPORARY, path)
+
+    def seal_into(self, key: bytes, secret: bytes, content: bytes, file: int) -> None:
+        _pour(seal(secret, key, content, self._scratch), file)
 
     def delete(self, path: str) -> None:
         with suppress(FileNotFoundError):
@@ -115,17 +123,21 @@ class Files:
 
 def write_durably(path: Path, *parts: bytes | memoryview) -> None:
     """Replace a file, mode 0600, so that a crash leaves the old content or the new."""
-    _write(f"{path}{TEMPORARY}", parts, sync=True)
+    _write(f"{path}{TEMPORARY}", partial(_pour, parts), sync=True)
     os.rename(f"{path}{TEMPORARY}", path)
     _sync_folder(str(path.parent))
 
 
-def _write(path: str, parts: tuple[bytes | memoryview, ...], *, sync: bool) -> None:
+def _pour(parts: tuple[bytes | memoryview, ...], file: int) -> None:
+    written = os.writev(file, parts)
+    while written < sum(map(len, parts)):  # the next write names the cause
+        written += os.write(file, b"".join(parts)[written:])
+
+
+def _write(path: str, pour: Pour, *, sync: bool) -> None:
     descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600)
     try:
-        written = os.writev(descriptor, parts)
-        while written < sum(map(len, parts)):  # the next write names the cause
-            written += os.write(descriptor, b"".join(parts)[written:])
+        pour(descriptor)
         if sync:
             os.fsync(descriptor)
     except OSError:

@@ -1,6 +1,7 @@
 """Whether the disk is worth writing to, and how often it was not."""
 
 import os
+from collections.abc import Callable
 
 from opencache.clock import Clock
 from opencache.logs import log
@@ -14,14 +15,15 @@ class DiskHealth:
         self.errors = 0
         self.damaged = 0
         self.failing = False
+        self.rests_until = self._last_report = float("-inf")
+        self.on_change: Callable[[], None] = lambda: None
         self._clock = clock
-        self._last_failure = self._last_report = float("-inf")
         self._reported = False
 
     @property
     def resting(self) -> bool:
         """After a failure the disk is left alone for a moment, then tried again."""
-        return self.failing and self._clock.monotonic() - self._last_failure < RETRY_SECONDS
+        return self.failing and self._clock.monotonic() < self.rests_until
 
     def failed(self, error: Exception) -> None:
         now = self._clock.monotonic()
@@ -33,10 +35,13 @@ class DiskHealth:
             self._reported, self._last_report = True, now
         self.errors += 1
         self.failing = True
-        self._last_failure = now
+        self.rests_until = now + RETRY_SECONDS
+        self.on_change()
 
     def succeeded(self) -> None:
-        self.failing = False
+        if self.failing:
+            self.failing = False
+            self.on_change()
         if self._reported:
             log.info("disk recovered")
             self._reported = False

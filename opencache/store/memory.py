@@ -1,35 +1,27 @@
 """The store, with every value in memory. `DiskStore` extends it."""
 
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any, Protocol, TypeVar
+from collections.abc import Callable, Sequence
+from enum import Enum, auto
+from typing import Any, TypeVar
 
-from opencache.collector import exempt
 from opencache.store.budget import Budget
+from opencache.store.hot import Value, Values, weigh
 from opencache.store.partition import Partition
 
 KEY_SIZE = 16
-# What the index, the eviction order and a ghost cost for each entry in CPython.
-BOOKKEEPING = 400
 VOUCHED_STANDING = 3
+ANY_VERSION = b""
 
 Loaded = TypeVar("Loaded")
 
 
-class Packable(Protocol):
-    def weight(self) -> int:
-        """The bytes of memory that the value holds."""
-
-    def parts(self) -> Iterable[object]:
-        """The value, and each container in it. None may be part of a reference cycle."""
-
-    def pack(self) -> bytes: ...
-
-
-Value = bytes | Packable
-
-
-def weigh(value: Value) -> int:
-    return BOOKKEEPING + (len(value) if isinstance(value, bytes) else value.weight())
+class Saved(Enum):
+    KEPT = auto()
+    # Neither this value nor an older one is held.
+    GONE = auto()
+    # Only with workers: another changed the entry first, or the supervisor did not answer.
+    CHANGED = auto()
+    UNKNOWN = auto()
 
 
 class Store:
@@ -39,12 +31,14 @@ class Store:
     """
 
     def __init__(self) -> None:
-        self.budget = Budget(0, on_evict=self._discard)
-        # By the key's first byte, so that no table takes long to rebuild.
-        self._values: list[dict[bytes, Any]] = [exempt({}) for _ in range(256)]
+        self.budget = Budget(0, on_evict=self._discard, on_resize=self._on_resize)
+        self.values = Values()
 
     def serve(self, partitions: Sequence[Partition]) -> None:
         """These are the providers in force, among whom the store's queues are divided."""
+
+    def limit_hot_set(self, size: int) -> None:
+        """For copies in memory of what is held elsewhere."""
 
     def accepts(self, partition: Partition) -> bool:
         """False while new values would be turned away for another reason than room."""
@@ -63,7 +57,7 @@ class Store:
     def note_refused(self, partition: Partition, key: bytes, size: int, requests: int) -> None:
         self.budget.refuse(partition, key, size, requests)
 
-    def may_skip(self, partition: Partition, key: bytes, size: int) -> bool:
+    async def may_skip(self, partition: Partition, key: bytes, size: int) -> bool:
         """Whether to leave a value unstored until it is asked for again. Memory does not wear."""
         return False
 
@@ -89,10 +83,17 @@ class Store:
 
     def peek(self, key: bytes) -> Any:
         """The value, if it is in memory."""
-        return self._values[key[0]].get(key)
+        return self.values.shards[key[0]].get(key)
 
     def holds(self, partition: Partition, key: bytes) -> bool:
         return partition.order.holds(key)
+
+    def version_of(self, key: bytes) -> bytes | None:
+        """It tells whether another process has changed the entry. Here none can."""
+        return None
+
+    def catch_up(self) -> None:
+        """Call `on_erase` for what other processes have erased."""
 
     def touch(self, partition: Partition, key: bytes) -> None:
         """Count a use of the entry, if it is held."""
@@ -119,6 +120,29 @@ class Store:
         """A value that `peek` did not find, if it can be had with no wait."""
         return None
 
+    async def save(
+        self,
+        partition: Partition,
+        key: bytes,
+        secret: bytes,
+        value: Value | None,
+        requests: int = 0,
+        *,
+        expected: bytes | None = ANY_VERSION,
+        erases: bool = False,
+    ) -> Saved:
+        """Put or remove a value, if the entry's version is still the `expected` one.
+
+        If that `erases` what was there, every process calls the partition's `on_erase`.
+        """
+        if erases:
+            partition.on_erase(key)
+        if value is None:
+            self.remove(partition, key)
+        elif self.put(partition, key, secret, value, requests):
+            return Saved.KEPT
+        return Saved.GONE
+
     def put(
         self, partition: Partition, key: bytes, secret: bytes, value: Value, requests: int
     ) -> bool:
@@ -133,6 +157,18 @@ class Store:
             self.budget.remove(partition, key)
             self._discard(partition, key)
 
+    def begin_map(self, partition: Partition, name: bytes) -> None:
+        """A map is a row of bits that every process can `mark`. The oldest are forgotten."""
+        partition.maps[name] = 0
+
+    def mark(self, partition: Partition, name: bytes, bit: int) -> None:
+        if name in partition.maps:
+            partition.maps[name] |= 1 << bit
+
+    async def take_map(self, partition: Partition, name: bytes) -> int:
+        """One that is not known has every bit set."""
+        return partition.maps.pop(name, -1)
+
     async def settle(self, partition: Partition, key: bytes) -> bool:
         """Wait until no crash can bring back an earlier value. False if that cannot be had."""
         return True
@@ -144,13 +180,11 @@ class Store:
     async def write_note(self, name: str, content: bytes) -> bool:
         return True
 
+    def _on_resize(self) -> None:
+        """The budget's capacity, shares or partitions may have changed."""
+
     def _hold(self, key: bytes, value: Value) -> None:
-        shard = self._values[key[0]]
-        shard[key] = value
-        if not isinstance(value, bytes):
-            # Before Python 3.14, a table is tracked again whenever it is given a container.
-            for part in (shard, *value.parts()):
-                exempt(part)
+        self.values.hold(key, value)
 
     def _charge(self, partition: Partition, key: bytes, size: int, requests: int) -> bool:
         if not partition.order.holds(key):
@@ -162,4 +196,4 @@ class Store:
 
     def _discard(self, partition: Partition, key: bytes) -> None:
         """Drop a value that the budget no longer charges."""
-        del self._values[key[0]][key]
+        del self.values.shards[key[0]][key]

@@ -3,14 +3,19 @@
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Literal
+
+from cachetools import LRUCache
 
 from opencache.collector import exempt
 from opencache.limits import Limits
 from opencache.store.adaptive import Adaptive
 from opencache.store.orders import Lru, SegmentedLru
 from opencache.store.shards import MAX_TABLE, Sharded
+
+MAX_ROWS = 2**17
+MAX_MAPS = 4096
 
 Eviction = Literal["lru", "slru", "adaptive"]
 
@@ -27,7 +32,6 @@ class Totals:
 
     hits: int = 0
     misses: int = 0
-    refusals: int = 0
     hit_bytes: int = 0
     miss_bytes: int = 0
     evictions: int = 0
@@ -39,14 +43,24 @@ class Totals:
     ghost_bytes: int = 0
 
 
+def _ignore(key: bytes | None) -> None:
+    pass
+
+
 class Partition:
     """All sizes are bytes. Only `Budget` changes them."""
 
-    def __init__(self, name: str, eviction: Eviction) -> None:
+    def __init__(
+        self, name: str, eviction: Eviction, row: int = 0, limits: Limits | None = None
+    ) -> None:
         self.name = name
+        # Its number in every process of the node, and in the tables that they share.
+        self.row = row
+        # Is given a key, or None for all, under which nothing that is on its way may be stored.
+        self.on_erase: Callable[[bytes | None], None] = _ignore
         self.order = _ORDERS[eviction]()
         self.totals = Totals()
-        self.limits = Limits()
+        self.limits = limits or Limits()
         self.share = 0
         self.ceiling = 0
         self.used = 0
@@ -57,6 +71,10 @@ class Partition:
         self._ghosts: OrderedDict[Hashable, int] | Sharded = ghosts
         self._pop_oldest_ghost: Callable[[], tuple[Hashable, int]] = partial(ghosts.popitem, False)
         self._ghost_bytes = 0
+
+    @cached_property
+    def maps(self) -> LRUCache[bytes, int]:
+        return LRUCache(MAX_MAPS)
 
     def leave_ghost(self, ghost: int, size: int) -> None:
         ghosts = self._ghosts

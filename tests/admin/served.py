@@ -7,6 +7,7 @@ from dataclasses import replace
 from aiohttp import web
 
 from opencache.admin.app import Admin
+from opencache.admin.lag import Lag
 from opencache.admin.runner import DiscreetRunner
 from opencache.admin.status import (
     LimitStatus,
@@ -14,6 +15,7 @@ from opencache.admin.status import (
     OriginHealth,
     ProviderStatus,
     ReloadStatus,
+    WorkerStatus,
 )
 from opencache.clock import Clock
 from opencache.origin.stats import OriginStats
@@ -52,6 +54,8 @@ def node_status(*providers):
         disk=None,
         certificates=[],
         providers=list(providers),
+        workers=[WorkerStatus(4242, 3, 1.5, 2**26, 0)],
+        lag=Lag(),
     )
 
 

@@ -5,6 +5,7 @@ from pathlib import Path
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
+from opencache.admin.lag import Lag
 from opencache.admin.status import CertificateStatus, DiskStatus, ReloadStatus
 from opencache.origin.stats import OriginStats
 from tests.admin.served import provider
@@ -28,8 +29,8 @@ async def scrape(served, client):
         ],
         reload=ReloadStatus(applied=2, refused=1, error="line 3: unknown key"),
         disk=DiskStatus(loading=False, failing=True, errors=4, damaged=1, queued_writes=0),
+        lag=Lag(seconds=0.2),
     )
-    await served.clock.step(0.3)
     return await (await client.get("/metrics")).text()
 
 
@@ -54,11 +55,12 @@ def test_values_come_from_the_status(scrape):
     assert value("last_reload_successful") == 0
     assert value("disk_failing") == 1
     assert value("event_loop_lag_seconds_sum") == pytest.approx(0.2)
+    assert value("worker_cpu_seconds_total", worker="1") == 1.5
 
 
 def test_no_label_could_come_from_a_request(scrape):
     labels = {label for sample in samples_of(scrape) for label in sample.labels}
-    assert labels == {"provider", "result", "le", "use", "version", "origin", "limit"}
+    assert labels == {"provider", "result", "le", "use", "version", "origin", "limit", "worker"}
 
 
 def test_promtool_accepts_the_metrics(scrape):

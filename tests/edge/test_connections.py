@@ -145,7 +145,7 @@ async def pass_time(clock, seconds):
 
 async def test_a_head_that_drips_gets_408(node, clock):
     client = (await node.connect()).send(GET)
-    await until(lambda: any(each._parser.in_head for each in node.node._edge._connections))
+    await until(lambda: any(each._parser.in_head for each in node.connections()))
     for _ in range(3):
         await pass_time(clock, 4)
         client.send(b"X: y\r\n")

@@ -11,7 +11,7 @@ from types import SimpleNamespace
 import pytest
 
 from opencache.errors import UserError
-from opencache.store import disk, files
+from opencache.store import disk, files, reading
 from opencache.store.pagecache import PageCache
 from tests.support.clock import until
 from tests.support.node import url
@@ -199,7 +199,7 @@ async def test_a_full_disk_degrades_to_relaying_and_recovers(
 
 async def test_a_disk_that_cannot_keep_up_is_skipped(restart, origin, monkeypatch):
     origin.always()
-    monkeypatch.setattr(disk, "MAX_QUEUED_BYTES", 3 * disk.LEAST_WRITE)
+    monkeypatch.setattr(reading, "MAX_QUEUED_BYTES", 3 * disk.LEAST_WRITE)
     node = await restart()
     may_write = threading.Event()
     monkeypatch.setattr(os, "writev", lambda *a, write=os.writev: may_write.wait(20) and write(*a))

@@ -14,7 +14,7 @@ from opencache import turns
 from opencache.cache import keys
 from opencache.edge import server
 from opencache.rules.patterns import Expression
-from opencache.store import disk, files
+from opencache.store import disk, files, reading
 from opencache.store.pagecache import PageCache
 from tests.support.client import Cut, request_bytes
 from tests.support.clock import until
@@ -149,7 +149,7 @@ async def test_connections_that_ask_for_nothing_make_way(both, monkeypatch):
     monkeypatch.setattr(server, "MARGIN", 2)
     node = await both(limits={"connections": 4})
     oldest, *_ = [await node.connect() for _ in range(6)]
-    await until(lambda: len(node.node._edge._connections) == 6)
+    await until(lambda: len(node.connections()) == 6)
     assert (await node.get(host=NEWS)).status == 200
     assert await oldest.is_closed()
 
@@ -225,7 +225,8 @@ async def test_a_flood_of_hits_waits_for_its_turns(both, origin, monkeypatch):
     flood, reader = [await node.connect() for _ in range(5)], await node.connect()
     await node.get()
     await reader.ask(host=NEWS).response()
-    node.node._providers.current[0].turns.length = 1e-4
+    for worker in node.workers:
+        worker.providers[0].turns.length = 1e-4
     for client in flood:
         for _ in range(100):
             client.ask()
@@ -250,7 +251,7 @@ async def test_erasing_follows_what_was_stored_and_not_what_was_declared(
     asked.close()
     with pytest.raises(Cut):
         await client.rest()
-    await until(lambda: len(node.node._tasks._running) <= 3 and not node.totals().used_bytes)
+    await until(lambda: len(node.workers[0].tasks._running) <= 2 and not node.totals().used_bytes)
     assert len(made) < 300
 
 
@@ -275,7 +276,7 @@ async def test_a_purge_waits_for_nobody_elses_writes(both, origin, monkeypatch):
 
 
 async def test_a_full_write_queue_stops_only_its_own_providers_storing(both, origin, monkeypatch):
-    monkeypatch.setattr(disk, "MAX_QUEUED_BYTES", 8 * disk.LEAST_WRITE)
+    monkeypatch.setattr(reading, "MAX_QUEUED_BYTES", 8 * disk.LEAST_WRITE)
     node = await both(storage={"path": "store"})
     origin.always()
     with held_up(monkeypatch, files.Files, "write", lambda *_: True):
@@ -286,7 +287,7 @@ async def test_a_full_write_queue_stops_only_its_own_providers_storing(both, ori
 
 
 async def test_a_full_read_queue_stops_only_its_own_providers_hits(both, origin, monkeypatch):
-    monkeypatch.setattr(disk, "MAX_QUEUED_READS", 4)
+    monkeypatch.setattr(reading, "MAX_QUEUED_READS", 4)
     monkeypatch.setattr(PageCache, "read", lambda *_: None)
     node = await both(storage={"path": "store", "memory": 0})
     origin.always()

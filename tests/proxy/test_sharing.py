@@ -194,7 +194,7 @@ async def test_origin_reads_follow_the_clients_pace(start, origin, headers):
 def _is_stalled(node):
     (fetch,) = node.fetches()
     return fetch.window.arrived - max(fetch.window.readers.values()) >= MIB and all(
-        each._responder.paused for each in node.node._edge._connections
+        each._responder.paused for each in node.connections()
     )
 
 

@@ -4,17 +4,22 @@ import asyncio
 import json
 import ssl
 from contextlib import suppress
+from itertools import count
 
 import trustme
 import yaml
 
+from opencache.fill.mirror import Mirror
 from opencache.node.node import Node
-from opencache.store.memory import weigh
+from opencache.store.hot import weigh
+from opencache.store.shared.clerk import Clerk
 from tests.support.client import HOST, Client
 from tests.support.clock import until
+from tests.support.workers import InProcess
 
 AUTHORITY = trustme.CA()
 LISTEN = dict.fromkeys(("http", "https", "admin", "control"), "127.0.0.1:0")
+USUAL = {"listen": LISTEN}
 COMMAND = "application/cdni; ptype=ci-trigger-command"
 TRIGGERS = "/OC/CMI/triggers"
 
@@ -57,7 +62,7 @@ def write_settings(folder, origin_url, providers=None, provider=None, **settings
             usual["origin_ca"] = "ca.pem"
         listed.append({"name": name, **usual, **own})
     path = folder / "opencache.yaml"
-    path.write_text(yaml.safe_dump({"listen": LISTEN, **settings, "providers": listed}))
+    path.write_text(yaml.safe_dump({**USUAL, **settings, "providers": listed}))
     return path
 
 
@@ -66,10 +71,14 @@ class Caller:
 
     def __init__(self, addresses):
         self.addresses = addresses
+        # By kind, an address for each worker. Connections go to them in turn, or to the `worker`.
+        self.doors = {}
+        self._turns = count()
         self._clients = []
 
-    async def connect(self, kind="http", *, sni=None, tls=None, source=None):
-        address = self.addresses[kind][0]
+    async def connect(self, kind="http", *, sni=None, tls=None, source=None, worker=None):
+        doors = self.doors.get(kind) or self.addresses[kind][:1]
+        address = doors[(next(self._turns) if worker is None else worker) % len(doors)]
         options = {"ssl": tls or trusting(), "server_hostname": sni} if sni is not None else {}
         streams = await asyncio.open_connection(
             address.host, address.port, local_addr=source and (source, 0), **options
@@ -77,8 +86,9 @@ class Caller:
         self._clients.append(client := Client(*streams))
         return client
 
-    async def ask(self, target="/a", headers=(), *, kind="http", sni=None, **options):
-        client = await self.connect("https" if sni and kind == "http" else kind, sni=sni)
+    async def ask(self, target="/a", headers=(), *, kind="http", sni=None, worker=None, **options):
+        kind = "https" if sni and kind == "http" else kind
+        client = await self.connect(kind, sni=sni, worker=worker)
         return client.ask(target, headers, **options)
 
     async def get(self, target="/a", headers=(), **options):
@@ -125,20 +135,32 @@ class Caller:
 class RunningNode(Caller):
     def __init__(self, config, origin_url, clock):
         self.config, self.origin_url = config, origin_url
-        self.node = Node(config, clock)
+        self.launch = InProcess(clock)
+        self.node = Node(config, clock, self.launch)
         self.is_running = False
         super().__init__(self.node.addresses)
 
     async def start(self):
         await self.node.start()
         self.store, self.is_running = self.node.store, True
+        self.doors = self.launch.open_doors({"http", "https"} & set(self.addresses))
         return self
 
     def totals(self, name="films"):
         return next(each for each in self.node.status().providers if each.name == name)
 
+    @property
+    def workers(self):
+        """Those that serve clients."""
+        return [each.worker for each in self.launch.members] or [self.node.crew.worker]
+
+    def connections(self):
+        return [each for worker in self.workers for each in worker.edge._connections]
+
     def fetches(self):
-        providers = self.node._providers.current
+        providers = [
+            each for worker in {*self.workers, self.node.crew.worker} for each in worker.providers
+        ]
         return [
             fetch
             for each in providers
@@ -148,10 +170,21 @@ class RunningNode(Caller):
 
     async def readers(self, count):
         """A barrier: so many clients are waiting on fetches."""
-        await until(lambda: sum(len(fetch.window.readers) for fetch in self.fetches()) == count)
+
+        def are_there():
+            fetches, guests = self.fetches(), self.launch.guests()
+            mirrors = sum(isinstance(fetch, Mirror) for fetch in fetches)
+            readers = sum(len(fetch.window.readers) for fetch in fetches)
+            return guests == mirrors and readers - guests == count
+
+        await until(are_there)
 
     async def quiet(self):
-        await until(lambda: not self.fetches() and not getattr(self.store, "backlog", 0))
+        await until(lambda: not self.fetches())
+        for member in self.launch.members:
+            member.worker.store._report()
+            await member.channel.call(Clerk.take_notes, [], [], [])
+        await until(lambda: not getattr(self.store, "backlog", 0))
 
     async def reload(self, **settings):
         write_settings(self.config.parent, self.origin_url, **settings)
@@ -161,19 +194,22 @@ class RunningNode(Caller):
         if self.is_running:
             self.is_running = False
             self.hang_up()
+            workers = self.workers
             await self.node.stop()
             await asyncio.sleep(0)  # for the connections that it aborted to be lost
-            self.audit()
+            self.audit(workers)
 
-    def audit(self):
+    def audit(self, workers):
         budget = self.store.budget
         assert budget.used == sum(each.used for each in budget.partitions) <= budget.capacity
         held = [
-            (limit.name, limit.used) for each in budget.partitions for limit in each.limits.all()
+            (limit.name, limit.total()) for each in budget.partitions for limit in each.limits.all()
         ]
         assert [name for name, used in held if used] == []
-        in_memory = sum(weigh(value) for shard in self.store._values for value in shard.values())
-        assert in_memory == getattr(self.store, "_hot_bytes", budget.used)
+        for store in (worker.store for worker in workers):
+            held = getattr(store, "hot", store.values)
+            in_memory = sum(weigh(value) for shard in held.shards for value in shard.values())
+            assert in_memory == getattr(held, "size", budget.used)
 
 
 def url(target="/a", host=HOST):

@@ -4,6 +4,7 @@ import asyncio
 import os
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 from opencache.store.files import Files
@@ -25,7 +26,8 @@ async def warm_restart(rig: Rig) -> None:
             # The index reads only names and sizes, so these need answer no URL.
             for number in range(written, entries):
                 key = os.urandom(16)
-                files.write(files.path_of(f"p{number % 4}", key), key, key, bytes(KIB))
+                pour = partial(files.seal_into, key, key, bytes(KIB))
+                files.write(files.path_of(f"p{number % 4}", key), pour)
             written = entries
             os.sync()
             first_hit, indexed, resident = await _restart(rig, config, entries)

@@ -33,7 +33,7 @@ class Job(NamedTuple):
     space: Space | None
 
 
-class Workers:
+class Threads:
     """Lanes take turns. With one thread, a lane's jobs run in the order given.
 
     Unlike an executor, it wakes the loop once for a whole batch of results. Callers bound lanes.
