@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: install demo test lint conformance
+.PHONY: install demo test test-workers lint conformance
 
 install: $(VENV)/.installed
 
@@ -12,6 +12,10 @@ demo: $(VENV)/.installed
 test: $(VENV)/.installed-dev
 	$(BIN)/pytest -n 2
 
+# The tests of a node's behaviour again, each on a node of three workers.
+test-workers: $(VENV)/.installed-dev
+	$(BIN)/pytest -n 2 --workers 3 tests/proxy tests/node tests/edge tests/origin tests/cdni
+
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -20,6 +24,7 @@ lint: $(VENV)/.installed-dev
 
 conformance: $(VENV)/.installed
 	$(BIN)/python -m tools.conformance
+	$(BIN)/python -m tools.conformance --workers 3
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "OpenCache needs Python 3.11 or later: run make PYTHON=python3.11")'

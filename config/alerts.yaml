@@ -37,10 +37,13 @@ groups:
         for: 10m
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.instance }} keeps requests waiting over 50 ms. Add a node."
+          summary: "{{ $labels.instance }} keeps requests waiting over 50 ms. Add workers or a node."
 
       - alert: OpenCacheFileLimitNear
-        expr: process_open_fds{job="opencache"} / process_max_fds > 0.8
+        # With several workers, the process metrics are the supervisor's.
+        expr: >-
+          process_open_fds{job="opencache"} / process_max_fds > 0.8
+          or opencache_worker_connections / ignoring (worker) group_left process_max_fds > 0.8
         for: 5m
         labels: {severity: warning}
         annotations:

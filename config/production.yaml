@@ -6,11 +6,13 @@ listen:
   admin: 127.0.0.1:9090
   control: 0.0.0.0:9443      # the providers' API
 
+workers: auto                # one for each core
+
 storage:
   slots: 50000
   slot_size: 10MiB
   path: /var/cache/opencache
-  memory: 8GiB               # the hot set
+  memory: 8GiB               # the hot set, which the workers divide
   eviction: adaptive         # more hits than lru, and fewer writes
 
 allocator:

@@ -14,6 +14,7 @@ from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
 
+import click
 import yaml
 
 from opencache.lab.processes import running_node
@@ -51,7 +52,9 @@ console.log(JSON.stringify(groups.flatMap(group => group.tests)))
 Results = dict[str, Any]
 
 
-def main() -> int:
+@click.command()
+@click.option("--workers", type=click.IntRange(1), default=1, show_default=True)
+def main(workers: int) -> None:
     if not (shutil.which("node") and shutil.which("npm")):
         sys.exit("The conformance suite needs Node.js and npm.")
     if not SUITE.is_dir():
@@ -62,9 +65,9 @@ def main() -> int:
     listing = ["node", "--input-type=module", "--eval", LIST_TESTS]
     tests = {test["id"]: test for test in json.loads(subprocess.check_output(listing, cwd=SUITE))}
     with tempfile.TemporaryDirectory() as folder:
-        results = asyncio.run(_run(Path(folder)))
+        results = asyncio.run(_run(Path(folder), workers))
     verdicts = [_report(kind, tests, results) for kind in NEEDED]
-    return 0 if all(verdicts) else 1
+    sys.exit(not all(verdicts))
 
 
 def _report(kind: str, tests: dict[str, Any], results: Results) -> bool:
@@ -87,7 +90,7 @@ def _report(kind: str, tests: dict[str, Any], results: Results) -> bool:
     return passed >= NEEDED[kind]
 
 
-async def _run(folder: Path) -> Results:
+async def _run(folder: Path, workers: int) -> Results:
     (pin := folder / "pin.cjs").write_text(PIN_TO_LOOPBACK)
     (empty := folder / "empty").mkdir()
     async with _node_js(
@@ -99,7 +102,7 @@ async def _run(folder: Path) -> Results:
     ) as server:
         origin = re.findall(r"http://\S+", (await server.readline()).decode())[0]
         provider = {"name": "suite", "hosts": "127.0.0.1", "origin": origin, "set_cookie": "store"}
-        settings = {"listen": {"http": "127.0.0.1:0"}, "providers": [provider]}
+        settings = {"listen": {"http": "127.0.0.1:0"}, "workers": workers, "providers": [provider]}
         (config := folder / "opencache.yaml").write_text(yaml.safe_dump(settings))
         async with (
             running_node(config) as node,
@@ -138,4 +141,4 @@ async def _node_js(
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    main()

@@ -2,7 +2,9 @@
 
 import asyncio
 import json
+import os
 import random
+import signal
 import sys
 import tempfile
 from collections import Counter
@@ -20,16 +22,18 @@ from opencache.lab.processes import Child, running_node
 CAPACITY = 8 * 2**20
 OBJECTS = 200
 CLIENTS = 8
+REPLACEMENT_SECONDS = 60
 SIZES = (100, 5000, 70_000, 300_000)
 
 
 class Trial:
     """Objects change at the origin and are then purged, so an old version is a wrong one."""
 
-    def __init__(self, folder: Path, seed: int) -> None:
+    def __init__(self, folder: Path, seed: int, workers: int = 1) -> None:
         self.counts: Counter[str] = Counter()
         self.fullest = 0
         self._folder = folder
+        self._workers = workers
         self._chance = random.Random(seed)
         self._versions = [0] * OBJECTS
         # Every version before these has been purged, and the node has said so.
@@ -61,7 +65,8 @@ class Trial:
         storage = {"slots": CAPACITY // 2**16, "slot_size": 2**16, "slice_size": 2**16}
         provider = {"name": "p", "hosts": "127.0.0.1", "origin": f"http://127.0.0.1:{origin_port}"}
         settings = {
-            "listen": {"http": "127.0.0.1:0", "control": "127.0.0.1:0"},
+            "listen": {"http": "127.0.0.1:0", "control": "127.0.0.1:0", "admin": "127.0.0.1:0"},
+            "workers": self._workers,
             "storage": storage | {"path": "store", "memory": "256KiB", "eviction": "adaptive"},
             "providers": [provider | {"token_file": "token"}],
         }
@@ -96,8 +101,22 @@ class Trial:
             for _ in range(CLIENTS):
                 clients.create_task(browse(session))
             await time_to_kill.wait()
+            if self._workers > 1:
+                await self._kill_a_worker(session, node)
+                answers_left = self._chance.randrange(20, 600)
+                time_to_kill.clear()
+                await time_to_kill.wait()
             node.process.kill()
             await node.process.wait()
+
+    async def _kill_a_worker(self, session: aiohttp.ClientSession, node: Child) -> None:
+        async with session.get(node.url("admin") + "/api/status") as response:
+            workers = (await response.json())["workers"]
+        os.kill(self._chance.choice(workers)["pid"], signal.SIGKILL)
+        async with asyncio.timeout(REPLACEMENT_SECONDS):
+            while not any("has been replaced" in line for line in node.output):
+                await asyncio.sleep(0.05)
+        self.counts["workers killed"] += 1
 
     async def _read(self, session: aiohttp.ClientSession, node: Child, number: int) -> None:
         oldest = self._oldest_allowed[number]
@@ -141,10 +160,13 @@ def _body(number: int, version: int) -> Body:
 @click.command(context_settings={"show_default": True})
 @click.option("--kills", type=click.IntRange(1), default=100)
 @click.option("--seed", type=int, default=1)
-def main(kills: int, seed: int) -> None:
+@click.option(
+    "--workers", type=click.IntRange(1), default=1, help="With several, one is killed too."
+)
+def main(kills: int, seed: int, workers: int) -> None:
     """Exits 1 on a wrong byte, a purged version, a leftover file or a store over its budget."""
     with tempfile.TemporaryDirectory() as folder:
-        trial = Trial(Path(folder), seed)
+        trial = Trial(Path(folder), seed, workers)
         uvloop.run(trial.run(kills))
     counts = ", ".join(f"{count:,} {kind}" for kind, count in trial.counts.items())
     click.echo(f"{kills} kills: {counts}; at most {trial.fullest:,} of {CAPACITY:,} bytes on disk")

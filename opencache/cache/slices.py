@@ -84,7 +84,9 @@ class Slices:
         slice_key, secret = self._keys_of(key, variant, number)
         if name := _map_of(variant):
             self._store.mark(self._partition, name, number // BLOCK)
-        saved = await self._store.save(self._partition, slice_key, secret, content, requests)
+        saved = await self._store.save(
+            self._partition, slice_key, secret, content, requests, part_of=key
+        )
         if saved is not Saved.KEPT:
             return False
         self._store.outlast(self._partition, key, slice_key)

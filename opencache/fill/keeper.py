@@ -34,6 +34,8 @@ class Keeper:
         self._unlisted_end = 0
         # Its slices are only noted as they pass, and are stored if they are asked for again.
         self._skips_all = False
+        # It counts as a reader, or slices could be stored after their variant's were erased.
+        self._is_reading = False
 
     @property
     def is_storing(self) -> bool:
@@ -56,6 +58,8 @@ class Keeper:
         """Get ready for the window's bytes, or say why they will not be stored."""
         self._variant = variant
         self.position = self._window.start + -self._window.start % variant.slice_size
+        self._cache.slices.begin_reading(variant)
+        self._is_reading = True
         self.claim_what_is_next()
         can_be_completed = bool(variant.validator) and variant.length is not None
         objection = self._objection() or self._objection_to_size(can_be_completed)
@@ -118,6 +122,9 @@ class Keeper:
             stored = replace(self._variant, length=self._unlisted_end)
             self._cache.slices.discard(self._order.resource.key, stored)
         self._unlisted_end = 0
+        if self._is_reading:
+            self._is_reading = False
+            self._cache.slices.end_reading(self._variant)
 
     def _objection(self) -> NotStored | None:
         if self.is_void or not self._order.allowance:
@@ -224,7 +231,6 @@ class Keeper:
         if self._skips_all or (self._is_published and await self._may_skip(slice_key, size, end)):
             cache.store.note_skipped(cache.partition, slice_key, size, requests)
             return True
-        cache.store.catch_up()
         if not self.is_storing:
             return False
         if allowance.is_vouched_for:

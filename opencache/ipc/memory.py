@@ -27,8 +27,9 @@ def create(name: str, size: int = 0) -> int:
     return descriptor
 
 
-def view(descriptor: int) -> mmap.mmap:
-    return mmap.mmap(descriptor, 0)
+def view(descriptor: int, *, is_dense: bool = False) -> mmap.mmap:
+    """If every page will be used, mapping them all now spares requests thousands of faults."""
+    return mmap.mmap(descriptor, 0, mmap.MAP_SHARED | (mmap.MAP_POPULATE if is_dense else 0))
 
 
 def give_back(descriptor: int, start: int, size: int) -> None:

@@ -16,12 +16,7 @@ from opencache.tasks import Tasks
 
 _SET_PARENT_DEATH_SIGNAL = 1
 
-# A terminal and a service manager signal every process, and it is the supervisor's to act. This
-# comes before the imports, which take a while.
-_PROGRAM = """\
-import signal
-for each in signal.SIGINT, signal.SIGTERM, signal.SIGHUP: signal.signal(each, signal.SIG_IGN)
-from opencache.node.child import main; main()"""
+LAUNCHER = ["-m", "opencache.node.worker_main"]
 
 
 async def spawn(
@@ -30,7 +25,7 @@ async def spawn(
     # The supervisor's own path, so that it is the same package. numpy would start a thread a core.
     settings = {"PYTHONPATH": os.pathsep.join(sys.path), "OPENBLAS_NUM_THREADS": "1"}
     return await asyncio.create_subprocess_exec(
-        *(sys.executable, "-P", "-c", _PROGRAM, "opencache-worker", str(connection.fileno())),
+        *(sys.executable, "-P", *LAUNCHER, str(connection.fileno())),
         stdin=asyncio.subprocess.DEVNULL,
         pass_fds=[connection.fileno(), *descriptors],
         env={name: value for name, value in os.environ.items() if name != "NOTIFY_SOCKET"}
@@ -41,7 +36,7 @@ async def spawn(
 def main() -> None:
     # This ends even a worker that is stuck. If the supervisor is gone already, so is the channel.
     ctypes.CDLL(None).prctl(_SET_PARENT_DEATH_SIGNAL, ctypes.c_ulong(signal.SIGKILL))
-    run_tuned(lambda: _work(socket.socket(fileno=int(sys.argv[2]))))
+    run_tuned(lambda: _work(socket.socket(fileno=int(sys.argv[-1]))))
 
 
 async def _work(connection: socket.socket) -> None:

@@ -88,8 +88,8 @@ class Member:
         )  # fmt: skip
         self.board = board = Board(len(briefing.doors), column, briefing.board)
         self._mesh = Mesh(seating.door, briefing.doors, lambda: Host(peers, store))
-        flags = Flags(memory.view(briefing.flags), column)
-        marks = SharedMarks(memory.view(briefing.marks), clock)
+        flags = Flags(memory.view(briefing.flags, is_dense=True), column)
+        marks = SharedMarks(memory.view(briefing.marks, is_dense=True), clock)
         peers = Peers(flags, marks, column, self._mesh.channel_to)
         partitions = Partitions(store, board, "lru")
         self.worker = Worker(store, partitions, board, briefing.identity, clock, peers)

@@ -135,7 +135,7 @@ class Worker:
                 due = clock.monotonic() + LAG_PROBE_SECONDS
                 await clock.sleep(LAG_PROBE_SECONDS)
                 lag.observe(max(0.0, clock.monotonic() - due))
-                self.store.catch_up()  # or an idle worker would be overtaken
+                self.store.tidy()
             self._note_vitals()
 
     def _note_vitals(self) -> None:

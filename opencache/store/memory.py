@@ -95,6 +95,9 @@ class Store:
     def catch_up(self) -> None:
         """Call `on_erase` for what other processes have erased."""
 
+    def tidy(self) -> None:
+        """Call it ten times a second, or an idle worker would fall too far behind to catch up."""
+
     def touch(self, partition: Partition, key: bytes) -> None:
         """Count a use of the entry, if it is held."""
         try:
@@ -130,10 +133,12 @@ class Store:
         *,
         expected: bytes | None = ANY_VERSION,
         erases: bool = False,
+        part_of: bytes | None = None,
     ) -> Saved:
         """Put or remove a value, if the entry's version is still the `expected` one.
 
-        If that `erases` what was there, every process calls the partition's `on_erase`.
+        If that `erases` what was there, every process calls the partition's `on_erase`. No value is
+        kept by a process that has yet to hear this of its key, or of the key that it is `part_of`.
         """
         if erases:
             partition.on_erase(key)

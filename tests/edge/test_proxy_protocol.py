@@ -19,7 +19,7 @@ defaults
     timeout client 20s
     timeout server 20s
 listen balancer
-    bind fd@{descriptor}
+    bind fd@0
     server node {node} {option}
 """
 
@@ -89,11 +89,11 @@ async def test_others_need_no_header_and_may_send_none(start, origin):
 @pytest.mark.parametrize("option", ["send-proxy", "send-proxy-v2"])
 async def test_tls_through_haproxy_as_a_tcp_balancer(node, origin, tmp_path, option):
     with socket.create_server(("127.0.0.5", 0)) as listener:
-        descriptor, address = listener.fileno(), Address(*listener.getsockname())
-        text = HAPROXY.format(descriptor=descriptor, node=node.addresses["https"][0], option=option)
+        address = Address(*listener.getsockname())
+        text = HAPROXY.format(node=node.addresses["https"][0], option=option)
         (tmp_path / "haproxy.cfg").write_text("global\n    maxconn 50\n" + text)
         command = [require("haproxy"), "-db", "-f", tmp_path / "haproxy.cfg"]
-        with subprocess.Popen(command, pass_fds=[descriptor]) as haproxy:
+        with subprocess.Popen(command, stdin=listener) as haproxy:
             try:
                 front = Caller({"https": [address]})
                 client = await front.connect("https", sni="films.example", source="127.0.0.9")

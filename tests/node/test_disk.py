@@ -177,12 +177,13 @@ async def test_a_full_disk_degrades_to_relaying_and_recovers(
     origin.answer = File(MOVIE)
     node = await restart()
 
-    def full(descriptor, parts):
+    def full(descriptor, *_):
         os.write(descriptor, b"part")
         raise OSError(errno.ENOSPC, "No space left on device")
 
     with monkeypatch.context() as patch:
         patch.setattr(os, "writev", full)
+        patch.setattr(os, "sendfile", full)
         clients = [await node.ask(f"/{number}") for number in range(30)]
         assert {(await client.response()).body for client in clients} == {MOVIE}
         await node.quiet()
@@ -202,7 +203,8 @@ async def test_a_disk_that_cannot_keep_up_is_skipped(restart, origin, monkeypatc
     monkeypatch.setattr(reading, "MAX_QUEUED_BYTES", 3 * disk.LEAST_WRITE)
     node = await restart()
     may_write = threading.Event()
-    monkeypatch.setattr(os, "writev", lambda *a, write=os.writev: may_write.wait(20) and write(*a))
+    write = files.Files.write
+    monkeypatch.setattr(files.Files, "write", lambda *each: may_write.wait(20) and write(*each))
     outcomes = [(await node.get(f"/{number}")).outcome for number in range(5)]
     assert [outcome.endswith("stored") for outcome in outcomes] == [True] * 3 + [False] * 2
     assert (await node.get("/0")).outcome == "hit"

@@ -3,6 +3,8 @@
 import shutil
 from pathlib import Path
 
+import pytest
+
 from tests.support.clock import until
 
 STORE = Path(__file__).with_name("store-v1")
@@ -10,11 +12,13 @@ SECRET = "01" * 32
 SLICED = bytes(range(256)) * 10
 
 
-async def test_it_opens_whole(start, origin, clock, tmp_path):
+@pytest.mark.parametrize("workers", [1, 3])
+async def test_it_opens_whole(start, origin, clock, tmp_path, workers):
     shutil.copytree(STORE, tmp_path / "store")
     (tmp_path / "secret").write_text(SECRET)
     await clock.advance(30)
     node = await start(
+        workers=workers,
         providers={"films": {}, "news": {"set_cookie": "store"}},
         storage={"slots": 16, "path": "store", "secret_file": "secret"},
     )

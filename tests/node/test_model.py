@@ -6,8 +6,8 @@ from tools.modelcheck.trial import Trial
 
 
 @pytest.mark.parametrize("on_disk", [False, True])
-async def test_a_node_is_true_to_the_model(tmp_path, on_disk):
-    trial = Trial(tmp_path, seed=1, on_disk=on_disk)
+async def test_a_node_is_true_to_the_model(tmp_path, on_disk, pytestconfig):
+    trial = Trial(tmp_path, seed=1, on_disk=on_disk, workers=pytestconfig.option.workers)
     await trial.run()
     assert not trial.model.faults
     counts = trial.model.counts

@@ -10,6 +10,8 @@ import ssl
 import sys
 from contextlib import suppress
 
+import pytest
+
 from tests.support.client import Cut
 from tests.support.clock import until
 from tests.support.node import TRIGGERS, certificate_for, hello_for, url, write_settings
@@ -39,6 +41,7 @@ async def test_sighup_reloads_and_sigterm_drains_and_exits_0(tmp_path, origin, m
     assert told == [b"READY", b"RELOADING", b"READY", b"STOPPING"]
 
 
+@pytest.mark.one_worker("it limits the one process")
 async def test_running_out_of_descriptors_is_survived(tmp_path, origin):
     origin.always()
     async with serving(tmp_path, origin) as (child, caller):

@@ -33,6 +33,7 @@ async def each_gets_their_own(node, origin):
         assert (await node.get("/me", {"X-User": user})).body == user.encode()
 
 
+@pytest.mark.one_worker("each worker has its own pool")
 async def test_a_clean_connection_is_used_again(node, origin, either_scheme):
     await each_gets_their_own(node, origin)
     assert len({asked.writer for asked in origin.requests}) == 1
@@ -47,6 +48,7 @@ async def test_any_byte_on_an_idle_connection_ends_it(node, origin, either_schem
     await each_gets_their_own(node, origin)
 
 
+@pytest.mark.one_worker("each worker has its own pool")
 async def test_a_408_that_crosses_a_request_answers_nobody(node, origin):
     origin.always()
     await node.get()

@@ -18,6 +18,7 @@ async def test_an_unreachable_origin_gives_502(node, origin):
     assert (node.totals().misses, node.totals().origin.errors) == (1, 1)
 
 
+@pytest.mark.one_worker("each worker spares the log by itself")
 async def test_a_failing_origin_is_logged_once_a_minute_with_its_cause(start, origin, clock, logs):
     plain_port = origin.url.replace("http", "https")
     node = await start(provider={"origin": plain_port})
@@ -70,6 +71,7 @@ async def test_one_stalled_origin_starves_no_other(start, origin):
     ("method", "body", "status", "attempts"),
     [("GET", None, 200, 2), ("POST", b"pay", 502, 1), ("PUT", b"data", 502, 1)],
 )
+@pytest.mark.one_worker("each worker has its own pool")
 async def test_keep_alive_race(node, origin, method, body, status, attempts):
     origin.always()
     await node.get("/warm")

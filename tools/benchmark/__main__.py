@@ -4,7 +4,7 @@ from pathlib import Path
 import click
 import uvloop
 
-from tools.benchmark import abuses, memory, restart, scale, seeking, throughput
+from tools.benchmark import abuses, memory, restart, scale, seeking, throughput, workers
 from tools.benchmark.rig import Rig
 
 PARTS = {
@@ -12,6 +12,8 @@ PARTS = {
     "abuses": abuses.abuses,
     "ranges": throughput.ranges,
     "eviction": throughput.eviction,
+    "workers": workers.cost,
+    "spread": workers.spread,
     "crowded": throughput.crowded,
     "handshakes": throughput.handshakes,
     "providers": scale.many_providers,

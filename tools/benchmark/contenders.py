@@ -48,6 +48,7 @@ class Layout:
     # OpenCache's. With none, every hit from disk reads and decrypts a file.
     hot_set: int = 0
     has_secure_origin: bool = False
+    workers: int = 1
 
 
 def write_settings(
@@ -89,7 +90,8 @@ async def opencache(rig: Rig, layout: Layout, program: str = "") -> AsyncIterato
     with tempfile.TemporaryDirectory(dir=rig.folder) as store:
         storage = {"path": store, "memory": layout.hot_set} if layout.on_disk else {}
         each = {f"p{n}": rig.secure_origin for n in range(4) if layout.has_secure_origin}
-        config = write_settings(rig, layout.capacity, each=each, storage=storage)
+        several: dict[str, Any] = {"workers": layout.workers} if layout.workers > 1 else {}
+        config = write_settings(rig, layout.capacity, each=each, storage=storage, **several)
         async with node(config, program) as running:
             yield running
 

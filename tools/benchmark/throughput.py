@@ -29,7 +29,7 @@ ROOM_FOR_ALL, ROOM_FOR_SOME = 1500 * MIB, 256 * MIB
 HANDSHAKES = 2000
 
 
-def _cases(size: int) -> dict[str, tuple[Load, Layout]]:
+def cases_of(size: int) -> dict[str, tuple[Load, Layout]]:
     # It is soon full of misses, and yet keeps the objects that are asked for again.
     edge = max(32 * MIB, 1500 * size)
     return {
@@ -47,10 +47,10 @@ def _cases(size: int) -> dict[str, tuple[Load, Layout]]:
 async def compare(rig: Rig) -> None:
     print("| Case | Size | Cache | Requests/s | Per CPU-second | To nginx |")
     print("|---|---|---|--:|--:|--:|")
-    for case in _cases(0):
+    for case in cases_of(0):
         for size in SIZES:
             if re.search(rig.only, f"{case} {format_size(size)}"):
-                await _compare(rig, case, *_cases(size)[case])
+                await _compare(rig, case, *cases_of(size)[case])
 
 
 async def _compare(rig: Rig, case: str, load: Load, layout: Layout) -> None:

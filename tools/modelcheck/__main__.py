@@ -15,12 +15,15 @@ from tools.modelcheck.trial import Trial
 @click.option("--minutes", type=click.FloatRange(0), default=10, help="Half of it on each store.")
 @click.option("--seed", type=int, default=1, help="It fixes the choices, and not their timing.")
 @click.option("--without", type=click.Choice(DEFENCES), help="Take a defence out of the node.")
-def main(minutes: float, seed: int, without: str | None) -> None:
+@click.option("--workers", type=click.IntRange(1), default=1)
+def main(minutes: float, seed: int, workers: int, without: str | None) -> None:
     """Checks a node between misbehaving clients and origins. Exits 1 on any fault."""
     faults = 0
     for store in ("memory", "disk"):
         with tempfile.TemporaryDirectory() as folder:
-            trial = Trial(Path(folder), seed, on_disk=store == "disk", without=without or "")
+            trial = Trial(
+                Path(folder), seed, on_disk=store == "disk", workers=workers, without=without or ""
+            )
             uvloop.run(trial.run(minutes * 30))
         counts = ", ".join(f"{count:,} {kind}" for kind, count in trial.model.counts.items())
         click.echo(f"{store}: {counts}")

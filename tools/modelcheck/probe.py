@@ -7,14 +7,17 @@ import asyncio
 import ctypes
 import gc
 import json
+import os
 import signal
 import sys
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from opencache.cli import main
 from opencache.lab.processes import Child
-from opencache.node import process
+from opencache.node import child, process
 
 DEFENCES = ("clean-connections", "collection")
 # What the interpreter's own allocator spends on an object, on average.
@@ -22,20 +25,30 @@ OBJECT_BYTES = 64
 REPORT_SECONDS = 10.0
 
 
-def descriptors_of(node: Child) -> int:
+def descriptors_of(pids: Iterable[int]) -> int:
     # libuv opens a spare /dev/null with its first stream.
-    opened = Path(f"/proc/{node.process.pid}/fd").iterdir()
-    return sum(not each.is_char_device() for each in opened)
+    return sum(not each.is_char_device() for pid in pids for each in _opened_by(pid))
 
 
-async def memory_of(node: Child) -> int:
-    """Of a node that this file has launched."""
-    node.process.send_signal(signal.SIGUSR1)
+async def memory_of(node: Child, pids: Collection[int]) -> int:
+    """Of the processes of a node that this file has launched, with their arenas."""
+    for pid in pids:
+        os.kill(pid, signal.SIGUSR1)
     async with asyncio.timeout(REPORT_SECONDS):
-        while not (reports := [line for line in node.output if line.startswith('{"memory"')]):
+        while len(reports := [x for x in node.output if x.startswith('{"memory"')]) < len(pids):
             await asyncio.sleep(0.01)
-    node.output.remove(reports[0])
-    return int(json.loads(reports[0])["memory"])
+    held = 0
+    for report in reports:
+        node.output.remove(report)
+        held += json.loads(report)["memory"]
+    for each in _opened_by(node.process.pid):
+        with suppress(FileNotFoundError):
+            held += each.stat().st_blocks * 512 * ("arena" in each.readlink().name)
+    return held
+
+
+def _opened_by(pid: int) -> Iterator[Path]:
+    return Path(f"/proc/{pid}/fd").iterdir()
 
 
 class _MallocInfo(ctypes.Structure):
@@ -52,7 +65,7 @@ def _report_memory(*_: object) -> None:
     heap = mallinfo()
     mapped, allocated = heap.field4, heap.field7
     held = mapped + allocated + sys.getallocatedblocks() * OBJECT_BYTES
-    print(json.dumps({"memory": held}), flush=True)
+    os.write(1, json.dumps({"memory": held}).encode() + b"\n")
 
 
 def _keep_stray_bytes() -> None:
@@ -85,10 +98,10 @@ async def _freeze_regularly() -> None:
 
 if __name__ == "__main__":
     signal.signal(signal.SIGUSR1, _report_memory)
-    if sys.argv[1] == "--without":
-        if sys.argv[2] == "clean-connections":
-            _keep_stray_bytes()
-        else:
-            vars(process)["collect_regularly"] = _freeze_regularly
-        del sys.argv[1:3]
-    main()
+    without = [sys.argv.pop(1), sys.argv.pop(1)] if sys.argv[1] == "--without" else []
+    if "clean-connections" in without:
+        _keep_stray_bytes()
+    elif without:
+        vars(process)["collect_regularly"] = vars(child)["collect_regularly"] = _freeze_regularly
+    child.LAUNCHER = [__file__, *without, "worker"]
+    child.main() if sys.argv[1] == "worker" else main()

@@ -33,11 +33,14 @@ MEMORY_ALLOWANCE = 4 * 2**20
 
 
 class Trial:
-    def __init__(self, folder: Path, seed: int, *, on_disk: bool, without: str = "") -> None:
+    def __init__(
+        self, folder: Path, seed: int, *, on_disk: bool, workers: int = 1, without: str = ""
+    ) -> None:
         self.model = Model()
         self._folder = folder
         self._chance = random.Random(seed)
         self._on_disk = on_disk
+        self._workers = workers
         self._launcher = [probe.__file__, *(["--without", without] if without else [])]
         self._origins = {name: Origin(name, self.model, self._chance) for name in PROVIDERS}
 
@@ -64,14 +67,17 @@ class Trial:
 
     async def _rounds(self, until: float) -> None:
         node, model = self._node, self.model
-        descriptors, memory = probe.descriptors_of(node), 0
+        pids = {node.process.pid, *(each["pid"] for each in (await self._status())["workers"])}
+        descriptors, memory = probe.descriptors_of(pids), 0
+        if len(pids) > 1:
+            descriptors += 2 * len(pids) ** 2  # a channel between workers stays open
 
         async def descriptors_are_back() -> bool:
-            return probe.descriptors_of(node) <= descriptors
+            return probe.descriptors_of(pids) <= descriptors
 
         async def memory_is_back() -> bool:
-            growth = model.counts["bytes of growth"] = await probe.memory_of(node) - memory
-            return growth < MEMORY_ALLOWANCE
+            growth = model.counts["bytes of growth"] = await probe.memory_of(node, pids) - memory
+            return growth < MEMORY_ALLOWANCE * len(pids)
 
         while not model.faults and (model.counts["rounds"] < 2 or time.monotonic() < until):
             await self._round()
@@ -80,7 +86,7 @@ class Trial:
                 await self._settles(memory_is_back, "memory was not given back")
             else:
                 await asyncio.sleep(COLLECT_SECONDS * 1.5)
-                memory = await probe.memory_of(node)
+                memory = await probe.memory_of(node, pids)
 
     async def _round(self) -> None:
         self.model.counts["rounds"] += 1
@@ -189,6 +195,7 @@ class Trial:
             storage |= {"path": "store", "memory": "1MiB", "eviction": "adaptive"}
         settings = {
             "listen": dict.fromkeys(("http", "https", "admin", "control"), "127.0.0.1:0"),
+            "workers": self._workers,
             "storage": storage,
             "limits": {"unsent": choose([0, "64MiB"]), **DEADLINES},
             "providers": providers,

@@ -26,11 +26,12 @@ class Clerk:
         charge: int,
         requests: int,
         expected: bytes | None,
+        whole: bytes,
         erasures_seen: int,
     ) -> int:
         store, shelf, parcel = self._store, self._shelf, Parcel(*sealed)
         shelf.arenas.receive(parcel)
-        if not self._is_at(key, expected) or shelf.erasures.may_be_after(key, erasures_seen):
+        if not self._is_at(key, expected) or shelf.erasures.may_be_after(whole, erasures_seen):
             saved = Saved.CHANGED
         elif (partition := store.by_row.get(row)) and store.put(
             partition, key, _NO_SECRET, Consignment(parcel, charge), requests

@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from itertools import cycle
 from pathlib import Path
 from typing import Any, NamedTuple, cast
 
@@ -22,9 +23,11 @@ from opencache.store.shared.erasures import Overtaken
 from opencache.store.shared.shelf import Shelf
 
 # Uses, and whatever else needs no answer, wait so long for others to go with them.
-NOTE_SECONDS = 0.02
+NOTE_SECONDS = 0.1
 # So many keys are remembered that may not be in the directory yet.
 RECENT_PUTS = 4096
+# Of the hot set, in keys.
+SWEPT_AT_ONCE, LEAST_SHARD_COST = 200, 20
 
 _ON_DISK = Where.ON_DISK.value
 
@@ -64,6 +67,8 @@ class RemoteStore(Store):
         self._skips = skips
         self._scratch = memoryview(bytearray(SCRATCH_SIZE))
         self._by_row: dict[int, Partition] = {}
+        self._shards_to_sweep = cycle(self.hot.shards)
+        self._sweep_credit = 0
         self._put_lately: FIFOCache[bytes, None] = FIFOCache(RECENT_PUTS)
         self._touched_rows: list[int] = []
         self._touched: list[bytes] = []
@@ -76,6 +81,16 @@ class RemoteStore(Store):
 
     def limit_hot_set(self, size: int) -> None:
         self.hot.limit = size
+
+    def tidy(self) -> None:
+        """It also drops a few copies of what has been evicted or replaced."""
+        self.catch_up()
+        self._sweep_credit = min(self._sweep_credit, 0) + SWEPT_AT_ONCE
+        while self._sweep_credit > 0:
+            shard = next(self._shards_to_sweep)
+            self._sweep_credit -= len(shard) + LEAST_SHARD_COST
+            for key in [key for key in shard if self.version_of(key) != shard[key].version]:
+                self.hot.drop(key)
 
     def close(self) -> None:
         self._report()
@@ -177,19 +192,20 @@ class RemoteStore(Store):
         *,
         expected: bytes | None = ANY_VERSION,
         erases: bool = False,
+        part_of: bytes | None = None,
     ) -> Saved:
         channel, row = self._channel, partition.row
         self._report()
         if value is not None and (parcel := self._seal(partition, key, secret, value)):
             self._put_lately[key] = None
-            terms = weigh(value), requests, expected, self._shelf.erasures.count
+            terms = weigh(value), requests, expected, part_of or key, self._shelf.erasures.count
             answer = channel.call(Clerk.put, row, key, tuple(parcel), *terms)
         else:
             answer = channel.call(Clerk.remove, row, key, expected)
         if erases:
             channel.tell(Clerk.announce_erasure, row, key)
         try:
-            return Saved(await answer)
+            return Saved(await _to_its_end(answer))
         except Unreachable:
             return Saved.UNKNOWN
         finally:
@@ -285,3 +301,17 @@ class RemoteStore(Store):
             self._reporting.cancel()
             self._channel.tell(Clerk.take_notes, self._touched_rows, self._touched, self._notes)
             self._reporting, self._touched_rows, self._touched, self._notes = None, [], [], []
+
+
+async def _to_its_end(answer: "asyncio.Future[int]") -> int:
+    """A cancellation takes effect at the caller's next wait, so that it can tidy up first."""
+    try:
+        return await asyncio.shield(answer)
+    except asyncio.CancelledError:
+        task = asyncio.current_task()
+        assert task
+        task.uncancel()
+        try:
+            return await answer
+        finally:
+            task.cancel()
