@@ -25,6 +25,7 @@ MAX_INLINE_BODY = 128 * KIB
 MAX_TRIES = 8
 
 _EMPTY = Record()
+_WHY_NOT = {Saved.GONE: NotStored.NO_ROOM, Saved.UNKNOWN: NotStored.DISK}
 
 # From a record to the variants that it should have, or None to leave it as it is.
 Change = Callable[[Record], Iterable[Variant] | None]
@@ -105,7 +106,7 @@ class Cache:
             kept, requests = variants[: self._max_variants], int(variant.body is not None)
             saved = await self._save(resource, record, kept, version, requests)
             if saved is not Saved.CHANGED:
-                return None if saved is Saved.KEPT else NotStored.NO_ROOM
+                return _WHY_NOT.get(saved)
         return NotStored.SUPERSEDED
 
     async def withdraw(self, resource: Resource, variant: Variant) -> None:

@@ -62,12 +62,12 @@ class Host:
         if not fetch.is_joinable or fetch.last_ban < last_ban or fetch.has_lost(position):
             claim.give_up(name)  # to the fetch that the follower will now start
             return _opening_of(None, position)
-        self._readers[ticket] = Reader(fetch)
-        return _opening_of(fetch, position)
+        self._readers[ticket] = reader = Reader(fetch)
+        return _opening_of(reader, position)
 
     def read(self, ticket: int, position: int) -> Coroutine[Any, Any, bytes | Break]:
         fetch = (reader := self._readers[ticket]).fetch
-        fetch.window.move(reader, position)
+        fetch.window.move_with_grace(reader, position)
         return _chunk_of(fetch, position)
 
     def leave(self, ticket: int) -> None:
@@ -79,14 +79,17 @@ class Host:
             self.leave(ticket)
 
 
-async def _opening_of(fetch: Fetch | None, position: int) -> Opening:
-    if not fetch:
+async def _opening_of(reader: Reader | None, position: int) -> Opening:
+    if not reader:
         return Opening(Gone())
+    fetch = reader.fetch
     match answer := await fetch.answered():
         case Shared(variant):
             window = fetch.window
             wanted = min(position, window.announced)
             first = max(window.start, wanted - wanted % variant.slice_size)
+            if reader in window.readers:
+                window.move_with_grace(reader, first)
             return Opening(answer._replace(personal=b""), first, window.end, fetch.order.range)
         case Failed():
             return Opening(answer)

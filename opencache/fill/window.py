@@ -2,6 +2,8 @@
 
 import asyncio
 from bisect import bisect_right
+from contextlib import suppress
+from time import monotonic
 
 from opencache.origin.errors import OriginError
 from opencache.rules.ranges import OPEN_END
@@ -10,6 +12,9 @@ READ_AHEAD = 1024 * 1024
 # A reader further behind the fastest than this must find its bytes elsewhere.
 MAX_LAG = 4 * 1024 * 1024
 SMALL_CHUNK = 4096
+# Another worker's reader falls behind whenever that process is not running. So the fetch waits for
+# it, for no longer than this at a time, and for no longer in all than if it read at this pace.
+GRACE_SECONDS, GRACE_PACE = 0.25, 16e6
 
 
 class Window:
@@ -22,6 +27,8 @@ class Window:
         self.announced = self._announced_end = 0
         # The next byte that each reader wants.
         self.readers: dict[object, int] = {}
+        # The seconds that each of the other workers' readers may yet be waited for.
+        self._grace: dict[object, float] = {}
         self.has_waited_for_readers = False
         # For a body that is not stored: those who come a little later can still read it all.
         self.keeps_its_start = False
@@ -90,6 +97,19 @@ class Window:
             self.has_waited_for_readers = True
             self._wanted.clear()
             await self._wanted.wait()
+        while self._grace and (laggard := next(filter(self._is_slipping, self._grace), None)):
+            began = monotonic()
+            self._wanted.clear()
+            with suppress(TimeoutError):
+                async with asyncio.timeout(self._grace[laggard]):
+                    await self._wanted.wait()
+            if laggard in self._grace:
+                self._grace[laggard] -= monotonic() - began
+
+    def move_with_grace(self, reader: object, position: int) -> None:
+        earned = max(0, position - self.readers[reader]) / GRACE_PACE
+        self._grace[reader] = min(GRACE_SECONDS, self._grace.get(reader, GRACE_SECONDS) + earned)
+        self.move(reader, position)
 
     def move(self, reader: object, position: int) -> None:
         self.readers[reader] = position
@@ -97,6 +117,7 @@ class Window:
 
     def leave(self, reader: object) -> None:
         self.readers.pop(reader, None)
+        self._grace.pop(reader, None)
         self._wanted.set()
 
     async def read(self, position: int) -> memoryview | None:
@@ -107,6 +128,10 @@ class Window:
             self._grown.clear()
             await self._grown.wait()
         return self._view(position) if self.start <= position < self.announced else None
+
+    def _is_slipping(self, reader: object) -> bool:
+        is_at_the_edge = self.start <= self.readers[reader] < self.arrived - MAX_LAG
+        return is_at_the_edge and self._grace[reader] > 0
 
     def _view(self, position: int) -> memoryview:
         place = bisect_right(self._offsets, position) - 1

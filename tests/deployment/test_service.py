@@ -30,3 +30,7 @@ def test_systemd_knows_every_line(unit):
 def test_systemd_rates_its_exposure_at_most_2_of_10(unit):
     result = analyse("security", "--offline=true", "--threshold=20", unit)
     assert result.returncode == 0, result.stdout + result.stderr
+
+
+def test_one_workers_death_for_memory_does_not_stop_the_unit():
+    assert "OOMPolicy=continue" in SHIPPED.read_text().splitlines()

@@ -55,6 +55,29 @@ async def test_concurrent_misses_make_one_origin_request(start, origin, validato
     assert len(origin.requests) == 1
 
 
+async def test_a_worker_that_is_slow_to_run_keeps_its_place_in_a_fetch(start, origin, monkeypatch):
+    monkeypatch.setattr("opencache.fill.window.GRACE_SECONDS", 20)
+    monkeypatch.setattr("opencache.fill.mirror.CHUNK", 16 * 1024)
+    node, body = await start(workers=3, storage={"max_object": "1MiB"}), content(16 * MIB)
+    clients = [await node.ask() for _ in EVERY]
+    await node.readers(3)
+    (asked := await origin.next()).start_chunks()
+    asked.chunk(body)
+    asked.chunk(b"")
+    answers = await asyncio.gather(*(client.response() for client in clients))
+    assert [answer.body == body for answer in answers] == [True] * 3
+
+
+async def test_a_stalled_client_of_another_worker_holds_nobody_up(start, origin):
+    node, body = await start(workers=3, storage={"max_object": "1MiB"}), content(32 * MIB)
+    leader = await node.ask(worker=0)
+    asked = await origin.next()
+    await node.ask(worker=1)
+    await node.readers(2)
+    File(body)(asked)
+    assert (await leader.response()).body == body
+
+
 async def test_a_missing_slice_is_fetched_once(node, origin):
     origin.answer = file = File(FILM)
     await node.get(headers={"Range": "bytes=0-9"})

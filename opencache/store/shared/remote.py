@@ -85,6 +85,7 @@ class RemoteStore(Store):
     def tidy(self) -> None:
         """It also drops a few copies of what has been evicted or replaced."""
         self.catch_up()
+        self.hot.trim(SWEPT_AT_ONCE)
         self._sweep_credit = min(self._sweep_credit, 0) + SWEPT_AT_ONCE
         while self._sweep_credit > 0:
             shard = next(self._shards_to_sweep)
