@@ -10,7 +10,7 @@ import json
 import os
 import signal
 import sys
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -25,14 +25,19 @@ OBJECT_BYTES = 64
 REPORT_SECONDS = 10.0
 
 
-def descriptors_of(pids: Iterable[int]) -> int:
+def processes_of(node: Child) -> list[int]:
+    pid = node.process.pid
+    return [pid, *map(int, Path(f"/proc/{pid}/task/{pid}/children").read_text().split())]
+
+
+def descriptors_of(node: Child) -> int:
     # libuv opens a spare /dev/null with its first stream.
-    return sum(not each.is_char_device() for pid in pids for each in _opened_by(pid))
+    return sum(not each.is_char_device() for pid in processes_of(node) for each in _opened_by(pid))
 
 
-async def memory_of(node: Child, pids: Collection[int]) -> int:
+async def memory_of(node: Child) -> int:
     """Of the processes of a node that this file has launched, with their arenas."""
-    for pid in pids:
+    for pid in (pids := processes_of(node)):
         os.kill(pid, signal.SIGUSR1)
     async with asyncio.timeout(REPORT_SECONDS):
         while len(reports := [x for x in node.output if x.startswith('{"memory"')]) < len(pids):

@@ -67,16 +67,16 @@ class Trial:
 
     async def _rounds(self, until: float) -> None:
         node, model = self._node, self.model
-        pids = {node.process.pid, *(each["pid"] for each in (await self._status())["workers"])}
-        descriptors, memory = probe.descriptors_of(pids), 0
+        pids = probe.processes_of(node)
+        descriptors, memory = probe.descriptors_of(node), 0
         if len(pids) > 1:
             descriptors += 2 * len(pids) ** 2  # a channel between workers stays open
 
         async def descriptors_are_back() -> bool:
-            return probe.descriptors_of(pids) <= descriptors
+            return probe.descriptors_of(node) <= descriptors
 
         async def memory_is_back() -> bool:
-            growth = model.counts["bytes of growth"] = await probe.memory_of(node, pids) - memory
+            growth = model.counts["bytes of growth"] = await probe.memory_of(node) - memory
             return growth < MEMORY_ALLOWANCE * len(pids)
 
         while not model.faults and (model.counts["rounds"] < 2 or time.monotonic() < until):
@@ -86,7 +86,7 @@ class Trial:
                 await self._settles(memory_is_back, "memory was not given back")
             else:
                 await asyncio.sleep(COLLECT_SECONDS * 1.5)
-                memory = await probe.memory_of(node, pids)
+                memory = await probe.memory_of(node)
 
     async def _round(self) -> None:
         self.model.counts["rounds"] += 1
