@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: install demo test test-workers lint conformance
+.PHONY: install demo test test-workers test-http2 lint conformance
 
 install: $(VENV)/.installed
 
@@ -15,6 +15,10 @@ test: $(VENV)/.installed-dev
 # The tests of a node's behaviour again, each on a node of three workers.
 test-workers: $(VENV)/.installed-dev
 	$(BIN)/pytest -n 2 --workers 3 tests/proxy tests/node tests/edge tests/origin tests/cdni
+
+# The proxy's tests again, with every client on HTTP/2.
+test-http2: $(VENV)/.installed-dev
+	$(BIN)/pytest -n 2 --http2 tests/proxy
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

@@ -5,7 +5,7 @@ from structlog.testing import capture_logs
 
 from opencache.store.shared import remote
 from tests.support.clock import FakeClock
-from tests.support.node import USUAL, RunningNode, serving_as, write_settings
+from tests.support.node import OVER, USUAL, RunningNode, serving_as, write_settings
 from tests.support.origin import ScriptedOrigin
 
 # No verdict depends on the machine's speed, and the quick profile's examples never change.
@@ -17,16 +17,20 @@ settings.load_profile("quick")
 
 def pytest_addoption(parser):
     parser.addoption("--workers", type=int, default=1, help="for every node that sets none")
+    parser.addoption("--http2", action="store_true", help="for clients that name no version")
 
 
 def pytest_collection_modifyitems(config, items):
-    for item in items if config.option.workers > 1 else ():
-        if marker := item.get_closest_marker("one_worker"):
-            item.add_marker(pytest.mark.skip(marker.args[0]))
+    left_out = {"one_worker": config.option.workers > 1, "http1": config.option.http2}
+    for item in items:
+        for marker in item.iter_markers():
+            if left_out.get(marker.name):
+                item.add_marker(pytest.mark.skip(marker.args[0]))
 
 
 @pytest.fixture(autouse=True)
-def usual_workers(request, monkeypatch):
+def usual_node(request, monkeypatch):
+    monkeypatch.setattr(OVER, "http2", request.config.option.http2)
     monkeypatch.setitem(USUAL, "workers", request.config.option.workers)
     # Tests take one step after another far faster than viewers do.
     monkeypatch.setattr(remote, "NOTE_SECONDS", 0)

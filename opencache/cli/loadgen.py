@@ -30,6 +30,7 @@ from opencache.lab.workload import MAX_RATE, load_workload
 @click.option("--target", metavar="URL", required=True, help="Such as https://127.0.0.1:8443.")
 @click.option("--ca", type=EXISTING_FILE, help="Trust these PEM certificates.")
 @click.option("--insecure", is_flag=True, help="Trust any certificate.")
+@click.option("--http2", is_flag=True, help="Speak HTTP/2, with many requests on a connection.")
 @click.option(
     "--rate",
     type=click.FloatRange(1e-6, MAX_RATE),
@@ -57,6 +58,7 @@ def command(
     target: str,
     ca: Path | None,
     insecure: bool,
+    http2: bool,
     rate: float | None,
     duration: float | None,
     flat_out: bool,
@@ -79,7 +81,7 @@ def command(
     overrides = {"rate": rate or loaded.rate, "duration": duration or loaded.duration}
     generator = LoadGenerator(
         Traffic(loaded.model_copy(update=overrides)),
-        Target(target, ca, insecure=insecure),
+        Target(target, ca, insecure=insecure, http2=http2),
         connections=connections or (32 if flat_out else 256),
         timeout=timeout,
         flat_out=flat_out,

@@ -96,6 +96,8 @@ class LimitSettings(Section):
     """Open client connections, half of them guaranteed to the providers equally; 503 past it."""
     pipelined: PositiveCount = 128
     """Requests waiting on one connection; 429 past it."""
+    streams: Annotated[PositiveCount, Field(le=2000)] = 100
+    """Open at once on one HTTP/2 connection. Each after the first counts under `connections`."""
     unsent: Size = 64 * MIB
     """Of slices that wait for slow clients. Past it they are sent in pieces, at more CPU."""
     ranges: PositiveCount = 512
@@ -193,6 +195,8 @@ class Settings(Section):
     storage: StorageSettings = StorageSettings()
     allocator: AllocatorSettings = AllocatorSettings()
     limits: LimitSettings = LimitSettings()
+    http2: bool = True
+    """Offers HTTP/2 on the HTTPS listeners."""
     trusted_proxies: Annotated[
         tuple[IPvAnyNetwork, ...], BeforeValidator(listed), one_or_many("string")
     ] = ()

@@ -12,23 +12,33 @@ class Place:
 
     __slots__ = ("_unclaimed", "end", "limits")
 
-    def __init__(self, unclaimed: "OrderedDict[Place, None]") -> None:
+    def __init__(self, unclaimed: "OrderedDict[Place, None] | None") -> None:
+        """The place of a stream is never listed as `unclaimed`: that of its connection is."""
         self.limits: Limits | None = None
         # Ends the connection, or its handshake.
-        self.end: Callable[[], object] = lambda: None
+        self.end: Callable[[], object] = _nothing
         self._unclaimed = unclaimed
-        unclaimed[self] = None
+        self._be_nobodys()
 
     def claim(self, limits: Limits) -> None:
         """Raises Refusal."""
         self.release()
         if not limits.connections.take():
-            self._unclaimed[self] = None
+            self._be_nobodys()
             raise Refusal(503, limits.connections.cause, ends_connection=True)
         self.limits = limits
 
     def release(self) -> None:
-        self._unclaimed.pop(self, None)
+        if self._unclaimed:
+            self._unclaimed.pop(self, None)
         if self.limits:
             self.limits.connections.add(-1)
             self.limits = None
+
+    def _be_nobodys(self) -> None:
+        if self._unclaimed is not None:
+            self._unclaimed[self] = None
+
+
+def _nothing() -> None:
+    pass

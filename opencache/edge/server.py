@@ -16,10 +16,12 @@ import aiofastnet
 from opencache.clock import Clock
 from opencache.config.settings import LimitSettings
 from opencache.edge.batch import Batch
-from opencache.edge.connection import Connection, Handler
+from opencache.edge.http1.connection import Http1Connection
+from opencache.edge.http2.connection import Http2Connection
 from opencache.edge.places import Place
 from opencache.edge.proxy_protocol import BadHeader, read_client_address
 from opencache.edge.request import Peer
+from opencache.edge.responder import Handler
 from opencache.edge.sni import NameReader
 from opencache.ipc.table import Strip
 from opencache.logs import SparingLog
@@ -43,6 +45,9 @@ LARGE_BUFFER, SMALL_BUFFER = 8 * TLS_RECORD, 2 * TLS_RECORD
 _TCP_NOTSENT_LOWAT = getattr(socket, "TCP_NOTSENT_LOWAT", 25)
 
 
+Connection = Http1Connection | Http2Connection
+
+
 @dataclass(frozen=True)
 class Admission:
     """What applies to connections from now on."""
@@ -51,6 +56,20 @@ class Admission:
     context_for: Callable[[str], ssl.SSLContext | None]
     trusted_proxies: Sequence[ipaddress.IPv4Network | ipaddress.IPv6Network]
     proxy_protocol: bool
+
+
+class _Negotiation(asyncio.Protocol):
+    """It gives way to a connection of the version that the handshake has settled on."""
+
+    def __init__(self, *parts: Any) -> None:
+        self._parts = parts
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        tls = transport.get_extra_info("ssl_object")
+        kind = Http2Connection if tls and tls.selected_alpn_protocol() == "h2" else Http1Connection
+        self.connection: Connection = kind(*self._parts)
+        transport.set_protocol(self.connection)
+        self.connection.connection_made(transport)
 
 
 class Edge:
@@ -164,16 +183,16 @@ class Edge:
         try:
             async with asyncio.timeout(limits.handshake_timeout):
                 peer, options = await self._meet(client, address, tls=tls)
-                connection = Connection(
+                negotiation = _Negotiation(
                     self._handler, peer, limits, place, self._batch, self._forget
                 )
                 await aiofastnet.connect_accepted_socket(
-                    self._transport_loop, lambda: connection, client, **options
+                    self._transport_loop, lambda: negotiation, client, **options
                 )
         except (OSError, asyncio.CancelledError):
             place.release()  # a failed handshake is the client's affair
             return
-        if connection.is_lost:
+        if (connection := negotiation.connection).is_lost:
             return
         self._connections.add(connection)
         if self._draining:

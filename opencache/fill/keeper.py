@@ -236,7 +236,12 @@ class Keeper:
         if allowance.is_vouched_for:
             cache.store.vouch_for(cache.partition, slice_key)
         content = self._window.copy(first, end)
-        return await cache.slices.put(self._order.resource.key, variant, number, content, requests)
+        key = self._order.resource.key
+        is_kept = await cache.slices.put(key, variant, number, content, requests)
+        if is_kept and self._is_published and not cache.store.holds(cache.partition, key):
+            cache.slices.discard(key, variant)  # its record was evicted, so nobody could find it
+            return False
+        return is_kept
 
     async def _publish(self, variant: Variant) -> NotStored | None:
         if self._allowance.is_vouched_for:

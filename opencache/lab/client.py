@@ -20,16 +20,31 @@ class BadResponse(Exception):
 
 
 class Response:
-    """Checks the body as it arrives, and keeps none of it. The parser calls `on_*`."""
+    """Checks the body as it arrives, and keeps none of it."""
 
     def __init__(self, expected: Body) -> None:
         self.status = 0
         self.cache_status = b""
-        self.reusable = False
-        self.complete = False
         self._expected = expected
         self._received = 0
         self._same = True
+
+    @property
+    def body_is_right(self) -> bool:
+        return self._same and self._received == self._expected.size
+
+    def on_body(self, piece: bytes) -> None:
+        self._same = self._same and piece == self._expected.read(self._received, len(piece))
+        self._received += len(piece)
+
+
+class Http1Response(Response):
+    """The parser calls `on_*`."""
+
+    def __init__(self, expected: Body) -> None:
+        super().__init__(expected)
+        self.reusable = False
+        self.complete = False
         self._head_bytes = 0
         self._framed = False
         self._parser: httptools.HttpResponseParser | None = httptools.HttpResponseParser(self)
@@ -37,10 +52,6 @@ class Response:
     @property
     def started(self) -> bool:
         return bool(self._head_bytes)
-
-    @property
-    def body_is_right(self) -> bool:
-        return self._same and self._received == self._expected.size
 
     @property
     def ends_at_close(self) -> bool:
@@ -72,10 +83,6 @@ class Response:
             self.status = status
             self.reusable = self._parser.should_keep_alive()
 
-    def on_body(self, piece: bytes) -> None:
-        self._same = self._same and piece == self._expected.read(self._received, len(piece))
-        self._received += len(piece)
-
     def on_message_complete(self) -> None:
         self.complete = bool(self.status)
 
@@ -83,12 +90,12 @@ class Response:
 class _Connection(asyncio.Protocol):
     def __init__(self, on_lost: Callable[["_Connection"], None]) -> None:
         self._on_lost = on_lost
-        self._awaited: tuple[Response, asyncio.Future[None]] | None = None
+        self._awaited: tuple[Http1Response, asyncio.Future[None]] | None = None
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.transport = cast(asyncio.Transport, transport)
 
-    async def exchange(self, request: bytes, response: Response, deadline: float) -> None:
+    async def exchange(self, request: bytes, response: Http1Response, deadline: float) -> None:
         if self.transport.is_closing():
             raise BadResponse("connection closed early")
         loop = asyncio.get_running_loop()
@@ -141,7 +148,7 @@ class Client:
     async def get(self, path_and_query: str, expected: Body) -> Response:
         request = f"GET {path_and_query} HTTP/1.1\r\nHost: {self._host}\r\n\r\n".encode()
         deadline = asyncio.get_running_loop().time() + self._timeout
-        response = Response(expected)
+        response = Http1Response(expected)
         if self._idle:
             try:
                 return await self._ask(self._idle.popitem()[0], request, response, deadline)
@@ -156,19 +163,13 @@ class Client:
             self._idle.popitem()[0].transport.abort()
 
     async def _connect(self, deadline: float) -> _Connection:
-        target = self._target
+        connection = _Connection(lambda lost: self._idle.pop(lost, None))
         async with asyncio.timeout_at(deadline):
-            _, connection = await asyncio.get_running_loop().create_connection(
-                lambda: _Connection(lambda lost: self._idle.pop(lost, None)),
-                target.url.raw_host or "",
-                target.url.port or 0,
-                ssl=target.tls,
-                server_hostname=target.server_name(self._host),
-            )
+            await self._target.connect(self._host, connection)
         return connection
 
     async def _ask(
-        self, connection: _Connection, request: bytes, response: Response, deadline: float
+        self, connection: _Connection, request: bytes, response: Http1Response, deadline: float
     ) -> Response:
         try:
             await connection.exchange(request, response, deadline)

@@ -13,6 +13,7 @@ from urllib.parse import quote
 
 from opencache.lab.bodies import Body
 from opencache.lab.client import BadResponse, Client
+from opencache.lab.http2 import Http2Client
 from opencache.lab.tally import Tally, is_hit
 from opencache.lab.target import Target, cause_of
 from opencache.lab.traffic import Traffic
@@ -45,7 +46,8 @@ class LoadGenerator:
         self._started = self._ended = math.inf
         self._reached = 0.0
         providers = traffic.workload.providers
-        self._clients = [Client(provider.hostname, target, timeout) for provider in providers]
+        kind = Http2Client if target.http2 else Client
+        self._clients = [kind(provider.hostname, target, timeout) for provider in providers]
         # The name in the path gives each provider its own bytes, so a mix-up shows.
         self._prefixes = [f"/{quote(provider.name, safe='')}-" for provider in providers]
         self.tallies = [Tally() for _ in providers]

@@ -14,7 +14,9 @@ CONNECT_TIMEOUT = 10.0
 
 
 class Target:
-    def __init__(self, written: str, ca: Path | None = None, *, insecure: bool = False) -> None:
+    def __init__(
+        self, written: str, ca: Path | None = None, *, insecure: bool = False, http2: bool = False
+    ) -> None:
         try:
             url = URL(written)
         except ValueError:
@@ -23,8 +25,22 @@ class Target:
             raise UserError(f"--target: {written!r} is not a URL like http://127.0.0.1:8080")
         if ca and insecure:
             raise UserError("--ca and --insecure exclude each other")
+        if http2 and url.scheme != "https":
+            raise UserError("--http2 needs an https target")
         self.url = url.origin()
+        self.http2 = http2
         self.tls = _client_context(ca, insecure) if url.scheme == "https" else None
+        if self.tls and http2:
+            self.tls.set_alpn_protocols(["h2", "http/1.1"])
+
+    async def connect(self, host: str, protocol: asyncio.Protocol) -> None:
+        await asyncio.get_running_loop().create_connection(
+            lambda: protocol,
+            self.url.raw_host or "",
+            self.url.port or 0,
+            ssl=self.tls,
+            server_hostname=self.server_name(host),
+        )
 
     def server_name(self, host: str) -> str | None:
         return host.strip("[]") if self.tls else None
@@ -37,7 +53,11 @@ class Target:
                     _, writer = await asyncio.open_connection(
                         self.url.raw_host, self.url.port, ssl=self.tls, server_hostname=name
                     )
+                tls = writer.get_extra_info("ssl_object")
+                is_declined = self.http2 and tls.selected_alpn_protocol() != "h2"
                 writer.close()
+                if is_declined:
+                    raise UserError(f"{self.url}: does not offer HTTP/2 for {name}")
             except ssl.SSLCertVerificationError as error:
                 raise UserError(
                     f"{self.url}: the certificate for {name} is not trusted: "

@@ -27,7 +27,7 @@ class Certificate:
         return host in self.names or f"*.{host.partition('.')[2]}" in self.names
 
 
-def load_certificate(snapshot: Snapshot, tls: TlsSettings) -> Certificate:
+def load_certificate(snapshot: Snapshot, tls: TlsSettings, http2: bool) -> Certificate:
     """Raises BadValue."""
     try:
         leaf = x509.load_pem_x509_certificates(_read(snapshot, tls.certificate, "certificate"))[0]
@@ -49,7 +49,7 @@ def load_certificate(snapshot: Snapshot, tls: TlsSettings) -> Certificate:
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     context.minimum_version = ssl.TLSVersion.TLSv1_2
     context.options |= ssl.OP_NO_RENEGOTIATION
-    context.set_alpn_protocols(["http/1.1"])
+    context.set_alpn_protocols(["h2", "http/1.1"] if http2 else ["http/1.1"])
     try:
         with snapshot.as_file(tls.certificate) as chain, snapshot.as_file(tls.key) as key_file:
             context.load_cert_chain(chain, key_file)

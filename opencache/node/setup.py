@@ -87,7 +87,7 @@ class Setup:
         if not tls:
             return None
         with self._at(*at, "tls"):
-            certificate = self._load_certificate(tls)
+            certificate = self._load_certificate(tls, self.settings.http2 and at != ("control",))
         where = (*at, "tls", "certificate")
         if uncovered := [host for host in hosts if not certificate.covers(host)]:
             self._warn(where, f"does not cover {', '.join(uncovered)}")

@@ -76,7 +76,7 @@ class Delivery:
         return self._provider.fetches.start(order, position, on_interim)
 
     def pass_interim(self, interim: Head) -> None:
-        if self._route.policy.passes_interim:
+        if self._route.policy.passes_interim or self._responder.takes_interim:
             head = interim.status_line + interim.block
             self._responder.send_interim(self._request, head)
 

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from opencache.config.settings import LimitSettings
-from opencache.edge.parser import RequestParser
+from opencache.edge.http1.parser import RequestParser
 from opencache.edge.refusal import Refusal
 from opencache.origin.errors import OriginError
 from opencache.origin.framing import ResponseReader

@@ -8,6 +8,7 @@ from aiohttp import web
 from opencache.config.addresses import Address
 from opencache.errors import UserError
 from opencache.lab import loadgen
+from opencache.lab.bodies import Body
 from opencache.lab.certificates import write_certificate
 from opencache.lab.loadgen import LoadGenerator
 from opencache.lab.processes import running_origin
@@ -15,6 +16,7 @@ from opencache.lab.stub import Stub, server_context, serving
 from opencache.lab.tally import Tally, is_hit
 from opencache.lab.target import Target
 from tests.support.lab import opencache, traffic_of, write_workload
+from tests.support.node import certificate_for
 
 ANY_PORT = Address("127.0.0.1", 0)
 BRIEF = {"rate": 1000, "duration": "0.1s"}
@@ -143,3 +145,26 @@ def test_percentiles_are_right_to_one_percent():
         tally.add_latency(milliseconds / 1000)
     expected = {"p50": 500, "p90": 900, "p99": 990, "max": 1000}
     assert tally.summary(1)["latency_ms"] == pytest.approx(expected, rel=0.01)
+
+
+@pytest.mark.parametrize("streams", [100, 3])
+async def test_it_drives_a_node_over_http_2(start, origin, tmp_path, streams):
+    def as_the_stub(asked):
+        path, _, size = asked.target.partition("?size=")
+        asked.respond(Body(path, int(size)).read(0, int(size)))
+
+    origin.answer, names = as_the_stub, traffic_of().workload.names
+    tls = certificate_for(tmp_path, *(f"{name}.example" for name in names))
+    settings = {"providers": {name: {"tls": tls} for name in names}, "limits": {"streams": streams}}
+    node = await start(**settings)
+    target = Target(f"https://{node.addresses['https'][0]}", insecure=True, http2=True)
+    await (generator := LoadGenerator(traffic_of(**BRIEF), target, flat_out=True)).run()
+    total = Tally.sum(generator.tallies)
+    assert (total.hits + total.misses, total.errors, total.wrong_bodies) == (REQUESTS, {}, 0)
+    assert {asked.headers["via"] for asked in origin.requests} == {"2 opencache"}
+
+    await node.reload(**settings, http2=False)
+    with pytest.raises(UserError, match="does not offer HTTP/2"):
+        await LoadGenerator(traffic_of(**BRIEF), target).run()
+    with pytest.raises(UserError, match="--http2 needs an https target"):
+        Target("http://127.0.0.1:1", http2=True)

@@ -13,7 +13,7 @@ from tools.modelcheck import probe
 MIB = 2**20
 WITH_A_NEW_CYCLE = f"""
 import runpy
-from opencache.edge.responder import Responder
+from opencache.edge.http1.responder import Http1Responder as Responder
 
 def with_a_cycle(self, *arguments, begin=Responder.__init__):
     begin(self, *arguments)

@@ -11,7 +11,8 @@ async def test_a_node_is_true_to_the_model(tmp_path, on_disk, pytestconfig):
     await trial.run()
     assert not trial.model.faults
     counts = trial.model.counts
-    assert min(counts[kind] for kind in ("hits", "departures", "mischiefs", "purges")) > 10
+    kinds = "hits", "departures", "mischiefs", "purges", "requests over HTTP/2"
+    assert min(counts[kind] for kind in kinds) > 10
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
-"""nginx as the origin, and ffmpeg, curl, zsync and zckdl as the clients."""
+"""nginx as the origin, and ffmpeg, curl, h2load, Chromium, zsync and zckdl as the clients."""
 
+import asyncio
 import os
 from collections import namedtuple
 
@@ -7,7 +8,8 @@ import pytest
 
 from tests.support.node import AUTHORITY, certificate_for
 from tests.support.origin import content
-from tests.support.programs import ffmpeg, nginx_serving, run
+from tests.support.programs import ffmpeg, nginx_serving, require, run
+from tools.browser import running_browser, watch
 
 Site = namedtuple("Site", "direct cached plain")
 
@@ -17,7 +19,9 @@ async def site(start, tmp_path, clock):
     """The base URLs of nginx, and of a node in front of it."""
     AUTHORITY.cert_pem.write_to_path(tmp_path / "ca.pem")
     clock.now = (tmp_path / "ca.pem").stat().st_mtime
-    async with nginx_serving(tmp_path, more="expires 1h;") as (direct, _):
+    async with nginx_serving(
+        tmp_path, more="expires 1h; access_log access.log brief; access_log via.log via;"
+    ) as (direct, _):
         tls = certificate_for(tmp_path, "127.0.0.1")
         node = await start(
             provider={"hosts": "127.0.0.1", "origin": direct, "tls": tls},
@@ -55,11 +59,38 @@ async def test_ffmpeg_seeks_in_an_mp4(site, tmp_path):
         assert len(seen) == count
 
 
-async def test_curl_gets_a_miss_and_then_a_hit(site, tmp_path):
+@pytest.mark.parametrize("version", ["1.1", "2"])
+async def test_curl_gets_a_miss_and_then_a_hit(site, tmp_path, version):
     (tmp_path / "page").write_text("text")
-    curl = ("curl", "-sSi", "--cacert", tmp_path / "ca.pem", f"{site.cached}/page")
-    assert "Cache-Status: OpenCache; fwd=uri-miss; stored" in await run(*curl)
-    assert "Cache-Status: OpenCache; hit" in await run(*curl)
+    curl = (
+        "curl",
+        "-sSi",
+        f"--http{version}",
+        "--cacert",
+        tmp_path / "ca.pem",
+        f"{site.cached}/page",
+    )
+    assert "OpenCache; fwd=uri-miss; stored" in await run(*curl)
+    hit = await run(*curl)
+    assert (hit.split()[:2], "OpenCache; hit" in hit) == ([f"HTTP/{version}", "200"], True)
+
+
+async def test_h2load_gets_every_byte_on_many_streams(site, tmp_path):
+    (tmp_path / "large").write_bytes(content(300_000))
+    printed = await run("h2load", "-n400", "-c4", "-m50", "-w16", f"{site.cached}/large")
+    assert "protocol: h2" in printed and "400 2xx" in printed and "(120000000) data" in printed
+    assert (tmp_path / "access.log").read_text().split() == ["/large"]
+
+
+async def test_chromium_plays_and_seeks_over_http_2(site, tmp_path):
+    await film("-pix_fmt", "yuv420p", tmp_path / "film.mp4")
+
+    def play():
+        with running_browser(require("chromium"), require("chromedriver")) as browser:
+            watch(browser, f"{site.cached}/film.mp4", [6, 2], 0.3)
+
+    await asyncio.to_thread(play)
+    assert set((tmp_path / "via.log").read_text().splitlines()) == {"2 opencache"}
 
 
 @pytest.mark.parametrize("warm", [False, True])

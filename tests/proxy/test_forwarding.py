@@ -25,6 +25,7 @@ async def test_targets_pass_byte_for_byte(node, origin, target):
     assert origin.requests[0].target == target
 
 
+@pytest.mark.http1("HTTP/2 has names in lower case")
 async def test_response_fields_pass_byte_for_byte(node, origin):
     odd = [(b"X-Latin", b"caf\xe9"), (b"x-twice", b"1"), (b"X-Twice", b"2"), (b"X-Empty", b"")]
     origin.always(headers=[*FRESH.items(), *odd])
@@ -32,6 +33,7 @@ async def test_response_fields_pass_byte_for_byte(node, origin):
         assert (await node.get()).fields[1:5] == odd
 
 
+@pytest.mark.http1("it names the scheme and the version")
 async def test_the_origin_gets_the_clients_fields_and_ours_alone(node, origin):
     origin.always(headers={"Set-Cookie": "jar=1"})
     await node.get()
@@ -48,6 +50,7 @@ async def test_the_origin_gets_the_clients_fields_and_ours_alone(node, origin):
     }
 
 
+@pytest.mark.http1("HTTP/2 has no such fields")
 async def test_hop_by_hop_fields_stop_here(node, origin):
     hops = {"Connection": "x-hop", "X-Hop": "1", "Keep-Alive": "timeout=5"}
     origin.always(headers=FRESH | hops)
@@ -62,6 +65,7 @@ async def test_forwarding_fields_from_a_client_are_replaced(node, origin):
     assert "evil" not in str(origin.requests[0].headers)
 
 
+@pytest.mark.http1("it names the scheme and the version")
 async def test_a_trusted_proxys_scheme_is_part_of_the_key(start, origin):
     node = await start(trusted_proxies=["127.0.0.0/8"])
     origin.answer = lambda asked: asked.respond(asked.headers["x-forwarded-proto"])
@@ -108,10 +112,11 @@ async def test_dot_segments_cannot_escape_the_prefix(start, origin, target):
 
 async def test_a_value_that_is_not_utf8_passes_intact(node, origin):
     origin.always()
-    await node.get(headers=[(b"X-Name", b"caf\xe9")])
-    assert (b"X-Name", b"caf\xe9") in origin.requests[0].fields
+    await node.get(headers=[(b"x-name", b"caf\xe9")])
+    assert (b"x-name", b"caf\xe9") in origin.requests[0].fields
 
 
+@pytest.mark.http1("it writes chunks")
 async def test_uploads_stream_with_either_framing(node, origin):
     origin.answer = lambda asked: asked.respond(asked.body)
     big = content(3_000_000)

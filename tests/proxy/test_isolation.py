@@ -72,6 +72,7 @@ async def test_slow_viewers_hold_no_origin_connection(start, origin, headers):
     assert (limits["transfers"].used, limits["origin_connections"].used) == (6, 0)
 
 
+@pytest.mark.http1("it writes part of a request")
 async def test_slow_uploads_hold_no_origin_connection(start, origin):
     node = await start(provider={"origin_connections": 1})
     origin.always()
@@ -248,6 +249,7 @@ async def test_erasing_follows_what_was_stored_and_not_what_was_declared(
     asked.send(bytes(stored))
     await client.head()
     await client.read(stored)
+    origin.always(status=404)  # a fetch that was kept waiting is tried again
     asked.close()
     with pytest.raises(Cut):
         await client.rest()

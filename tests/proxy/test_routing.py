@@ -30,6 +30,7 @@ async def test_each_provider_gets_its_own_certificate(node, name, version):
     assert [(each.body.decode(), each.outcome) for each in answers][1] == (name, "hit")
 
 
+@pytest.mark.http1("it is about the providers' own certificates")
 async def test_a_client_without_sni_gets_the_first_certificate(node):
     context = trusting()
     context.check_hostname = False
@@ -69,6 +70,7 @@ async def test_hosts_are_normalised(node, host, served):
         ("CONNECT films.example:443", "films.example", 405),
     ],
 )
+@pytest.mark.http1("it writes request lines")
 async def test_it_is_never_an_open_proxy(node, origin, line, host, status):
     client = await node.connect()
     client.send(f"{line} HTTP/1.1\r\nHost: {host}\r\n\r\n".encode())
@@ -77,6 +79,7 @@ async def test_it_is_never_an_open_proxy(node, origin, line, host, status):
     assert "cache-status" not in answer.headers
 
 
+@pytest.mark.http1("it needs plain HTTP")
 async def test_schemes_do_not_share_entries(node):
     await node.get()
     assert (await node.get(sni="films.example")).outcome == "fwd=uri-miss; stored"

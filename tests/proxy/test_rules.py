@@ -228,6 +228,7 @@ async def test_a_shared_catalogue_is_one_under_all_its_hosts(start, origin, name
     assert (await node.get("/kept")).outcome == "hit"
 
 
+@pytest.mark.http1("it needs plain HTTP")
 async def test_a_preposition_follows_the_rules(start, origin):
     node = await start(provider={"unkeyed_query": "token", "force_ttl": "1h"})
     origin.always(headers={})

@@ -6,6 +6,7 @@ import pytest
 
 from tests.support.client import Cut
 from tests.support.clock import until
+from tests.support.node import url
 from tests.support.origin import FRESH, File, content
 
 MIB = 2**20
@@ -194,7 +195,8 @@ async def test_origin_reads_follow_the_clients_pace(start, origin, headers):
 def _is_stalled(node):
     (fetch,) = node.fetches()
     return fetch.window.arrived - max(fetch.window.readers.values()) >= MIB and all(
-        each._responder.paused for each in node.connections()
+        each.waiting if hasattr(each, "waiting") else each._responder.paused
+        for each in node.connections()
     )
 
 
@@ -219,6 +221,21 @@ async def test_an_object_larger_than_the_cache_is_delivered_and_flushes_nothing(
         assert (await node.get("/huge")).body == huge
     answers = await asyncio.gather(*(node.get(f"/small/{number}") for number in range(200)))
     assert {answer.outcome for answer in answers} == {"hit"}
+
+
+async def test_no_slice_is_kept_once_its_record_has_been_evicted(start, origin):
+    node = await start(storage={"slots": 16, "slot_size": 4096, "slice_size": 1024})
+    stalled = await node.ask("/film")
+    (asked := await origin.next()).head(FRESH | {"ETag": '"a"', "Content-Length": 4096})
+    await stalled.head()
+    origin.always(bytes(1000))
+    others = [f"/{number}" for number in range(40)]
+    for target in others:
+        await node.get(target)
+    asked.send(content(4096))
+    assert (await stalled.rest()).body == content(4096)
+    await node.trigger("purge", *map(url, ["/film", *others]))
+    await until(lambda: not node.totals().entries)
 
 
 async def test_stalled_fills_evict_nothing_for_bytes_that_never_come(start, origin):

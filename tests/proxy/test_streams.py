@@ -84,6 +84,7 @@ async def test_a_websocket_drains(start, echoing, connect):
     await asyncio.wait_for(stopping, 20)
 
 
+@pytest.mark.http1("HTTP/2 has no upgrade")
 async def test_an_upgrade_is_never_a_hit_and_a_refused_one_stays_http(node, origin):
     origin.always(b"page")
     await node.get()
@@ -94,6 +95,7 @@ async def test_an_upgrade_is_never_a_hit_and_a_refused_one_stays_http(node, orig
     assert (await client.ask().response()).outcome == "hit"
 
 
+@pytest.mark.http1("HTTP/2 has no upgrade")
 async def test_an_origin_may_switch_to_nothing_else(node, origin):
     origin.answer = lambda asked: asked.head({"Connection": "upgrade", "Upgrade": "h2c"}, 101)
     assert (await node.get(headers=UPGRADE)).status == 502

@@ -16,9 +16,9 @@ class Cut(Exception):
 
 
 class Response:
-    def __init__(self, head):
-        self.status = head.status_code
-        self.fields = head.headers.raw_items()
+    def __init__(self, status, fields):
+        self.status = status
+        self.fields = fields
         self.headers = by_name(self.fields)
         self.body = b""
 
@@ -63,7 +63,7 @@ class Client:
         self.interim = []
         while isinstance(event := await self._event(), h11.InformationalResponse):
             self.interim.append(event.status_code)
-        self._response = Response(event)
+        self._response = Response(event.status_code, event.headers.raw_items())
         return self._response
 
     async def read(self, at_least):

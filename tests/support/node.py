@@ -5,6 +5,7 @@ import json
 import ssl
 from contextlib import suppress
 from itertools import count
+from types import SimpleNamespace
 
 import trustme
 import yaml
@@ -15,11 +16,14 @@ from opencache.store.hot import weigh
 from opencache.store.shared.clerk import Clerk
 from tests.support.client import HOST, Client
 from tests.support.clock import until
+from tests.support.http2 import Http2Client
 from tests.support.workers import InProcess
 
 AUTHORITY = trustme.CA()
 LISTEN = dict.fromkeys(("http", "https", "admin", "control"), "127.0.0.1:0")
 USUAL = {"listen": LISTEN}
+# Under --http2, what a test would send as plain HTTP/1.1 goes as HTTP/2 over TLS, with no SNI.
+OVER = SimpleNamespace(http2=False)
 COMMAND = "application/cdni; ptype=ci-trigger-command"
 TRIGGERS = "/OC/CMI/triggers"
 
@@ -32,8 +36,10 @@ def certificate_for(folder, *hosts, stem=None):
     return {"certificate": f"{stem}.pem", "key": f"{stem}.key"}
 
 
-def trusting():
+def trusting(*protocols):
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    if protocols:
+        context.set_alpn_protocols(protocols)
     AUTHORITY.configure_trust(context)
     return context
 
@@ -60,6 +66,8 @@ def write_settings(folder, origin_url, providers=None, provider=None, **settings
         if origin_url.startswith("https"):
             AUTHORITY.cert_pem.write_to_path(folder / "ca.pem")
             usual["origin_ca"] = "ca.pem"
+        if OVER.http2:
+            usual["tls"] = certificate_for(folder, "*.example", stem="any")
         listed.append({"name": name, **usual, **own})
     path = folder / "opencache.yaml"
     path.write_text(yaml.safe_dump({**USUAL, **settings, "providers": listed}))
@@ -76,14 +84,20 @@ class Caller:
         self._turns = count()
         self._clients = []
 
-    async def connect(self, kind="http", *, sni=None, tls=None, source=None, worker=None):
+    async def connect(self, kind="http", *, sni=None, tls=None, source=None, worker=None, **h2):
+        """Any option of `Http2Client`, or `http2=True`, makes it one."""
+        if OVER.http2 and kind in ("http", "https") and not tls:
+            kind, h2 = "https", h2 | {"http2": True}
+        if h2:
+            (tls := trusting("h2")).check_hostname = False
+            sni = sni or ""
         doors = self.doors.get(kind) or self.addresses[kind][:1]
         address = doors[(next(self._turns) if worker is None else worker) % len(doors)]
         options = {"ssl": tls or trusting(), "server_hostname": sni} if sni is not None else {}
         streams = await asyncio.open_connection(
             address.host, address.port, local_addr=source and (source, 0), **options
         )
-        self._clients.append(client := Client(*streams))
+        self._clients.append(client := Http2Client(*streams, **h2) if h2 else Client(*streams))
         return client
 
     async def ask(self, target="/a", headers=(), *, kind="http", sni=None, worker=None, **options):

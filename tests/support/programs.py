@@ -15,7 +15,7 @@ NGINX = """
 daemon off; master_process off; pid {name}.pid; error_log error.log;
 events {{}}
 http {{
-    log_format brief $request_uri; access_log {name}.log brief;
+    log_format via $http_via; log_format brief $request_uri; access_log {name}.log brief;
     client_body_temp_path t; proxy_temp_path t; fastcgi_temp_path t;
     uwsgi_temp_path t; scgi_temp_path t;
     server {{ listen 127.0.0.1:{port}; root .; {more} }}

@@ -4,11 +4,12 @@ from pathlib import Path
 import click
 import uvloop
 
-from tools.benchmark import abuses, memory, restart, scale, seeking, throughput, workers
+from tools.benchmark import abuses, http2, memory, restart, scale, seeking, throughput, workers
 from tools.benchmark.rig import Rig
 
 PARTS = {
     "compare": throughput.compare,
+    "http2": http2.hits,
     "abuses": abuses.abuses,
     "ranges": throughput.ranges,
     "eviction": throughput.eviction,

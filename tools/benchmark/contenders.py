@@ -19,7 +19,7 @@ proxy_cache_path {store} levels=1:2 keys_zone=all:128m max_size={capacity} use_t
 upstream origin {{ server 127.0.0.1:{origin}; keepalive 128; keepalive_requests 100000000; }}
 server {{
     listen 127.0.0.1:{http} backlog=4096;
-    listen 127.0.0.1:{https} ssl backlog=4096;
+    listen 127.0.0.1:{https} ssl http2 backlog=4096;
     ssl_certificate {certificate}; ssl_certificate_key {key}; ssl_protocols TLSv1.2 TLSv1.3;
     location / {{
         proxy_pass {scheme}://origin; proxy_http_version 1.1;

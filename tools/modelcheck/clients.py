@@ -5,11 +5,12 @@ import random
 import re
 import ssl
 import time
-from contextlib import suppress
+from contextlib import AbstractAsyncContextManager, suppress
 
 import aiohttp
 
 from opencache.lab.processes import Child
+from tools.modelcheck.http2 import Http2Response, Http2Session
 from tools.modelcheck.model import USERS, Item, Model
 
 # Most requests go to a few items, so that they meet each other and meet changes.
@@ -18,6 +19,8 @@ FAVOURITES = 6
 LONGEST_REQUEST = 20.0
 MOST_WATCHED = 2 * 2**20
 
+Response = aiohttp.ClientResponse | Http2Response
+
 
 class Clients:
     def __init__(
@@ -25,6 +28,7 @@ class Clients:
         node: Child,
         session: aiohttp.ClientSession,
         tls: ssl.SSLContext,
+        http2_tls: ssl.SSLContext,
         model: Model,
         chance: random.Random,
     ) -> None:
@@ -33,7 +37,11 @@ class Clients:
         self._tls = tls
         self._model = model
         self._chance = chance
+        self._http2 = Http2Session(node.addresses["https"][0], http2_tls)
         self._favourites = chance.sample(model.items, FAVOURITES)
+
+    def close(self) -> None:
+        self._http2.close()
 
     async def act(self) -> None:
         chance = self._chance
@@ -87,9 +95,8 @@ class Clients:
         await self.erase([item], kind, by_pattern=item.path.endswith("7"))
 
     async def put(self, item: Item) -> None:
-        url, headers = self._node.url("http") + item.path, {"Host": item.host}
         with suppress(aiohttp.ClientError):
-            async with self._session.put(url, headers=headers, data=b"new") as response:
+            async with self._ask("PUT", item, {}, b"new") as response:
                 if response.status == 204:
                     version = int(response.headers["X-Version"])
                     item.erased_before = max(item.erased_before, version)
@@ -143,18 +150,14 @@ class Clients:
     ) -> None:
         """`holding` is a version that the client has already."""
         model, user, oldest = self._model, self._chance.choice(USERS), item.oldest_allowed
-        headers = headers | {"Host": item.host}
+        headers = headers.copy()
         if user:
             headers[self._chance.choice(["X-User", "X-User", "X_User"])] = user
         if holding is not None:
             headers["If-None-Match"] = f'"{item.body(holding, user).tag}"'
-        scheme = self._chance.choice(["http", "http", "https"])
-        name = item.host if scheme == "https" else None
         began = time.monotonic()
         try:
-            async with self._session.get(
-                self._node.url(scheme) + item.path, headers=headers, server_hostname=name
-            ) as response:
+            async with self._ask("GET", item, headers) as response:
                 if response.status in (502, 504):
                     raise aiohttp.ClientError(await response.text())
                 if self._judge_head(item, response, oldest, holding):
@@ -164,9 +167,22 @@ class Clients:
             model.counts["failures"] += 1
         model.require(time.monotonic() - began < LONGEST_REQUEST, "a request hung")
 
-    def _judge_head(
-        self, item: Item, response: aiohttp.ClientResponse, oldest: int, holding: int | None
-    ) -> bool:
+    def _ask(
+        self, method: str, item: Item, headers: dict[str, str], body: bytes | None = None
+    ) -> AbstractAsyncContextManager[Response]:
+        scheme = self._chance.choice(["http", "http", "https", "h2", "h2"])
+        if scheme == "h2":
+            self._model.counts["requests over HTTP/2"] += 1
+            return self._http2.request(method, item.host, item.path, headers, body)
+        return self._session.request(
+            method,
+            self._node.url(scheme) + item.path,
+            headers=headers | {"Host": item.host},
+            data=body,
+            server_hostname=item.host if scheme == "https" else None,
+        )
+
+    def _judge_head(self, item: Item, response: Response, oldest: int, holding: int | None) -> bool:
         """True if there is a body to judge."""
         require = self._model.require
         if response.status == 304:
@@ -179,7 +195,7 @@ class Clients:
         return True
 
     async def _judge_body(
-        self, item: Item, user: str, response: aiohttp.ClientResponse, at_most: int | None
+        self, item: Item, user: str, response: Response, at_most: int | None
     ) -> None:
         model, body = self._model, item.body(int(response.headers["X-Version"]), user)
         first, end = 0, body.size

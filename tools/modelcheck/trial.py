@@ -7,6 +7,7 @@ import signal
 import ssl
 import time
 from collections.abc import Awaitable, Callable
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
@@ -53,6 +54,8 @@ class Trial:
         served = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
         served.load_cert_chain(certificate, key)
         self._tls = ssl.create_default_context(cafile=certificate)
+        self._http2_tls = ssl.create_default_context(cafile=certificate)
+        self._http2_tls.set_alpn_protocols(["h2"])
         self._urls = {
             name: await origin.start(served if name == "https" else None)
             for name, origin in self._origins.items()
@@ -92,9 +95,12 @@ class Trial:
         self.model.counts["rounds"] += 1
         connector = aiohttp.TCPConnector(ssl=self._tls, keepalive_timeout=1)
         async with aiohttp.ClientSession(connector=connector) as session:
-            clients = Clients(self._node, session, self._tls, self.model, self._chance)
-            await self._storm(clients)
-            await self._calm(clients)
+            contexts = self._tls, self._http2_tls
+            with closing(
+                Clients(self._node, session, *contexts, self.model, self._chance)
+            ) as clients:
+                await self._storm(clients)
+                await self._calm(clients)
         while self._node.output:
             line = self._node.output.popleft()
             self.model.require('"level": "error"' not in line, f"the node logged {line}")

@@ -6,23 +6,20 @@ returns None. Otherwise it returns a coroutine, which runs as a task while later
 
 import asyncio
 from collections import deque
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable
 from enum import Enum, auto
-from typing import Any, cast
+from typing import cast
 
 from opencache.config.settings import LimitSettings
 from opencache.edge.batch import Batch
-from opencache.edge.parser import RequestParser
+from opencache.edge.deadline import LINGER_SECONDS, Deadline, unsent_on
+from opencache.edge.http1.parser import RequestParser
+from opencache.edge.http1.responder import Http1Responder
 from opencache.edge.places import Place
 from opencache.edge.refusal import Refusal
 from opencache.edge.request import Peer, Request
-from opencache.edge.responder import Responder
-from opencache.logs import log_fault
+from opencache.edge.responder import Handler
 
-Handler = Callable[[Request, Responder], Coroutine[Any, Any, None] | None]
-
-# How long input is discarded after a last response, so that a reset does not destroy it.
-LINGER_SECONDS = 2.0
 # A client that has stopped sending may be listening still, or gone. Only a write tells.
 HALF_CLOSED_SECONDS = 0.5
 # A parsed field costs far more than its bytes, so a request with many counts as several.
@@ -40,7 +37,7 @@ class Phase(Enum):
     CLOSE = auto()
 
 
-class Connection(asyncio.Protocol):
+class Http1Connection(asyncio.Protocol):
     def __init__(
         self,
         handler: Handler,
@@ -48,7 +45,7 @@ class Connection(asyncio.Protocol):
         limits: LimitSettings,
         place: Place,
         batch: Batch,
-        on_lost: Callable[["Connection"], None],
+        on_lost: Callable[["Http1Connection"], None],
     ) -> None:
         self.is_lost = False
         self._handler = handler
@@ -66,14 +63,12 @@ class Connection(asyncio.Protocol):
         self._requests = 0
         self._listening = True  # False once no further request will be taken
         self._reading = True
-        self._closing = False
         self._half_closed = False
-        self._mark: tuple[object, ...] = ()
-        self._marked_at = 0.0
+        self._deadline = Deadline()
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
-        self._responder = Responder(
+        self._responder = Http1Responder(
             self._transport, self._peer, self._place, self._batch, self._adjust_reading
         )
         self._place.end = self.abort
@@ -108,13 +103,13 @@ class Connection(asyncio.Protocol):
         self._half_closed = True
         is_tls = self._peer.server_name is not None  # which cannot stay half open
         is_sending = self._parser.body or self._responder.tunnel
-        if is_tls or self._closing or is_sending or not (self._task or self._waiting):
+        if is_tls or self._responder.is_closing or is_sending or not (self._task or self._waiting):
             return False
         self._watch_half_closed(-1)
         return True
 
     def connection_lost(self, exc: Exception | None) -> None:
-        self.is_lost = self._closing = True
+        self.is_lost = self._responder.is_closing = True
         self._listening = False
         self._waiting.clear()
         if self._task:
@@ -153,22 +148,20 @@ class Connection(asyncio.Protocol):
         self._responder.last = True
         self._take_input()
         if self._requests and not (self._task or self._waiting or self._parser.in_head):
-            self._closing = True
+            self._responder.is_closing = True
             self._listening = False
             self._responder.flush()
             self._transport.close()
 
     def abort(self) -> None:
-        self._closing = True
+        self._responder.is_closing = True
         self._listening = False
         self._responder.abort()
 
     def check_deadline(self, now: float) -> None:
         """Called at intervals. A deadline runs for as long as phase and progress stay the same."""
         phase, progress = self._state()
-        if (mark := (phase, self._requests, progress)) != self._mark:
-            self._mark, self._marked_at = mark, now
-        elif now - self._marked_at >= self._patience(phase):
+        if self._deadline.has_passed(now, (phase, self._requests, progress), self._patience(phase)):
             if phase is Phase.HEAD and self._parser.in_head:
                 self._refuse(Refusal(408, "the request's head took too long"))
             elif phase in (Phase.HEAD, Phase.NEXT_REQUEST):
@@ -177,9 +170,9 @@ class Connection(asyncio.Protocol):
                 self.abort()
 
     def _state(self) -> tuple[Phase, object]:
-        if unsent := self._responder.unsent():
+        if unsent := unsent_on(self._transport):
             return Phase.CLIENT, (unsent, self._responder.written)
-        if self._closing:
+        if self._responder.is_closing:
             return Phase.CLOSE, None
         if self._task:
             body = self._parser.body
@@ -220,26 +213,17 @@ class Connection(asyncio.Protocol):
         self._requests += 1
         if not request.keep_alive:
             responder.last = True
-        try:
-            work = self._handler(request, responder)
-        except Exception as error:
-            work = None
-            self._fail(request, error)
-        if work is None:
-            if responder.last:
-                self._close()
-            return
-        if request.body and b"expect" in request.headers:
-            responder.send_interim(request, b"HTTP/1.1 100 Continue\r\n")
-        self._current = request
-        self._task = asyncio.create_task(work)
-        self._task.add_done_callback(self._on_done)
+        if task := responder.begin(self._handler, request):
+            self._current, self._task = request, task
+            task.add_done_callback(self._on_done)
+        elif responder.last:
+            self._close()
 
     def _on_done(self, task: asyncio.Task[None]) -> None:
         request, self._current, self._task = self._current, None, None
         if not task.cancelled() and (error := task.exception()):
-            self._fail(request, error)
-        if self._closing:
+            self._responder.fail(request, error)
+        if self._responder.is_closing:
             return
         if task.cancelled() and not self._responder.started:
             self._responder.last = False  # its body broke, and the refusal is next in line
@@ -250,15 +234,10 @@ class Connection(asyncio.Protocol):
         elif self._waiting or self._half_closed or not self._reading:
             self._advance()
 
-    def _fail(self, request: Request | None, error: BaseException) -> None:
-        if not isinstance(error, Refusal):
-            log_fault("request", error)
-        if not (self._responder.started or self._closing):
-            refusal = error if isinstance(error, Refusal) else Refusal(500, "the cache failed")
-            self._responder.refuse(request, refusal)
-
     def _advance(self) -> None:
-        while self._waiting and not (self._task or self._responder.paused or self._closing):
+        while self._waiting and not (
+            self._task or self._responder.paused or self._responder.is_closing
+        ):
             item = self._waiting.popleft()
             if isinstance(item, Refusal):
                 self._responder.refuse(None, item)
@@ -279,9 +258,9 @@ class Connection(asyncio.Protocol):
             (self._transport.resume_reading if wanted else self._transport.pause_reading)()
 
     def _close(self) -> None:
-        if self._closing:
+        if self._responder.is_closing:
             return
-        self._closing = True
+        self._responder.is_closing = True
         self._listening = False
         self._waiting.clear()
         self._adjust_reading()
@@ -295,7 +274,7 @@ class Connection(asyncio.Protocol):
                 self._transport.abort()
 
     def _watch_half_closed(self, written_before: int) -> None:
-        if self._closing:
+        if self._responder.is_closing:
             return
         written = self._responder.written + self._requests
         if written == written_before and not self._responder.paused:
