@@ -8,7 +8,7 @@ from opencache.config.settings import LimitSettings
 from opencache.edge.batch import Batch
 from opencache.edge.deadline import LINGER_SECONDS, Deadline, unsent_on
 from opencache.edge.http2.heads import read_request
-from opencache.edge.http2.session import Broken, Code, Field, Session
+from opencache.edge.http2.session import OUTPUT_SIZE, Broken, Code, Field, Session
 from opencache.edge.http2.stream import Stream
 from opencache.edge.places import Place
 from opencache.edge.refusal import Refusal
@@ -100,11 +100,12 @@ class Http2Connection(asyncio.Protocol):
             if self._sent >= enough:
                 asyncio.get_running_loop().call_soon(self.write_soon)
                 break
-            if not (output := self.session.output()):
+            if size := len(output := self.session.output()):
+                transport.write(output)
+                self._sent += size
+                self._chores_left += size / DOWNLOADED_FOR_A_CHORE
+            if size < OUTPUT_SIZE:
                 return True
-            transport.write(output)
-            self._sent += len(output)
-            self._chores_left += len(output) / DOWNLOADED_FOR_A_CHORE
         return False
 
     def write_soon(self) -> None:
@@ -123,6 +124,10 @@ class Http2Connection(asyncio.Protocol):
         self._will_write = False
         is_dry = self.write_now()
         self._take_events()
+        if self.waiting:
+            self._wake_the_drained(is_dry)
+
+    def _wake_the_drained(self, is_dry: bool) -> None:
         for stream in [each for each in self.waiting if not self.session.queued(each.number)]:
             if stream.is_whole or not stream.is_answered:
                 self.waiting.discard(stream)

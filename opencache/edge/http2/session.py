@@ -96,10 +96,10 @@ class Session:
     def report_to(self, listener: Listener) -> None:
         """All that `receive` and `output` have brought about, less requests already reset."""
         events = self._engine.events()
-        closed = {event.stream_id for event in events if type(event) is ngh2.StreamClosed}
+        closed = len(events) > 1 and {e.stream_id for e in events if type(e) is ngh2.StreamClosed}
         for event in events:
             if type(event) is ngh2.RequestReceived:
-                if event.stream_id not in closed:
+                if not (closed and event.stream_id in closed):
                     listener.on_request(event.stream_id, event.headers, event.end_stream)
             elif type(event) is ngh2.StreamClosed:
                 listener.on_closed(event.stream_id)
@@ -119,9 +119,9 @@ class Session:
         try:
             engine.send_response(stream, fields, end_stream=not body)
             for piece in body[:-1]:
-                engine.send_data(stream, piece)
+                engine.send_data(stream, _uncopied(piece))
             if body:
-                engine.send_data(stream, body[-1], end_stream=True)
+                engine.send_data(stream, _uncopied(body[-1]), end_stream=True)
         except _TOO_LATE:
             return
 
@@ -135,7 +135,7 @@ class Session:
 
     def write(self, stream: int, piece: Piece, *, is_last: bool = False) -> None:
         with suppress(*_TOO_LATE):
-            self._engine.send_data(stream, piece, end_stream=is_last)
+            self._engine.send_data(stream, _uncopied(piece), end_stream=is_last)
 
     def reset(self, stream: int, code: Code) -> None:
         with suppress(*_TOO_LATE):
@@ -165,3 +165,10 @@ class Session:
     def end(self, code: Code) -> None:
         with suppress(*_TOO_LATE):
             self._engine.terminate_connection(code)
+
+
+def _uncopied(piece: Piece) -> Piece:
+    """ngh2 copies anything but bytes."""
+    if type(piece) is memoryview and type(whole := piece.obj) is bytes and len(whole) == len(piece):
+        return whole
+    return piece
