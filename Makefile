@@ -10,15 +10,15 @@ demo: $(VENV)/.installed
 	$(BIN)/opencache demo
 
 test: $(VENV)/.installed-dev
-	$(BIN)/pytest -n 2
+	$(BIN)/pytest -n 2 --dist worksteal
 
 # The tests of a node's behaviour again, each on a node of three workers.
 test-workers: $(VENV)/.installed-dev
-	$(BIN)/pytest -n 2 --workers 3 tests/proxy tests/node tests/edge tests/origin tests/cdni
+	$(BIN)/pytest -n 2 --dist worksteal --workers 3 tests/proxy tests/node tests/edge tests/origin tests/cdni
 
 # The proxy's tests again, with every client on HTTP/2.
 test-http2: $(VENV)/.installed-dev
-	$(BIN)/pytest -n 2 --http2 tests/proxy
+	$(BIN)/pytest -n 2 --dist worksteal --http2 tests/proxy
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

@@ -97,7 +97,7 @@ class ProviderSettings(Rules):
     follow_redirects: Hosts = ()
     """The only other hosts that a redirect is followed to. The origin's own then is too."""
     interim_responses: bool = False
-    """Pass on the origin's 1xx responses. Some HTTP/1.1 clients take a 103 for the answer."""
+    """Pass the origin's 1xx responses to HTTP/1.1 clients too. Some take a 103 for the answer."""
     origin_host: Authority | None = None
     """The `Host` sent to the origin. Left out: the host that the client asked for."""
     origin_ca: RelativePath | None = None
