@@ -124,6 +124,15 @@ class Slices:
             await self._for_each(self._store.vouch_for, key, variant, _blocks_of(variant, -1))
         self._store.vouch_for(self._partition, key)
 
+    async def have_record_outlast(self, key: bytes, variant: Variant) -> None:
+        """For a record that was stored after its slices, which may stand higher than it does."""
+
+        def outlast(partition: Partition, slice_key: bytes) -> None:
+            self._store.outlast(partition, key, slice_key)
+
+        if variant.body is None:
+            await self._for_each(outlast, key, variant, _blocks_of(variant, -1))
+
     async def _for_each(
         self,
         act: Callable[[Partition, bytes], None],

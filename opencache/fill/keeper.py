@@ -97,6 +97,7 @@ class Keeper:
             return
         if is_complete and not (self._is_published or self._skips_all):
             await self._publish(variant)
+            await self._cache.slices.have_record_outlast(self._order.resource.key, variant)
         self.stop()
 
     def claim_what_is_next(self) -> None:

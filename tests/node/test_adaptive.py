@@ -205,3 +205,22 @@ async def test_a_store_opens_with_a_damaged_note_and_under_another_order(
     assert ((await node.get("/once0")).outcome, node.totals().entries) == ("hit", 63)
     await node.stop()
     assert (tmp_path / "store/eviction").exists() == (eviction == "adaptive")
+
+
+async def test_a_record_that_comes_after_its_slices_stands_as_high_as_they_do(start, origin):
+    node = await start(storage={"eviction": "adaptive", "slice_size": 1024})
+    origin.always(bytes(3000))
+    await node.get()
+    (partition,) = node.store.budget.partitions
+    order = partition.order
+
+    def held():
+        return [key for entries in order._lists for key in entries.table]
+
+    *slices, _ = held()
+    await node.trigger("purge", url())
+    for key in slices:
+        order.vouch_for(key, 7)
+    await node.get()
+    await node.quiet()
+    assert [order.standing_of(key) for key in held()] == [8] * 4

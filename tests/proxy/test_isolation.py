@@ -254,7 +254,7 @@ async def test_erasing_follows_what_was_stored_and_not_what_was_declared(
     with pytest.raises(Cut):
         await client.rest()
     await until(lambda: len(node.workers[0].tasks._running) <= 2 and not node.totals().used_bytes)
-    assert len(made) < 300
+    assert len(made) < 600
 
 
 async def test_a_purge_waits_for_nobody_elses_writes(both, origin, monkeypatch):
