@@ -7,6 +7,7 @@ import ssl
 import pytest
 
 from opencache.node.member import Member
+from opencache.node.worker import Identity
 from opencache.store.shared import remote
 from tests.support.clock import until
 from tests.support.node import certificate_for, trusting, url
@@ -313,8 +314,11 @@ async def test_a_store_opens_whole_under_any_number_of_workers(start, origin, co
 
 @pytest.mark.parametrize("eviction", ["lru", "adaptive"])
 async def test_four_workers_get_the_hits_of_one(start, origin, monkeypatch, storage, eviction):
-    monkeypatch.undo()
-    assert remote.NOTE_SECONDS
+    # The same keys in both nodes, and uses that are reported only with a miss: no luck or timing.
+    monkeypatch.setattr(
+        "opencache.node.node.Identity", lambda _, loop_id: Identity(bytes(32), loop_id)
+    )
+    monkeypatch.setattr(remote, "NOTE_SECONDS", 3600)
     origin.always(bytes(900))
     chance, ratios = random.Random(1), []
     asked = chance.choices(range(2000), [rank**-0.8 for rank in range(1, 2001)], k=3000)
