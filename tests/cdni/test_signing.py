@@ -10,6 +10,8 @@ from joserfc import jws
 from joserfc.jwk import ECKey, OctKey, RSAKey
 from joserfc.registry import HeaderParameter
 
+from tests.support.node import certificate_for
+
 KEY, STRANGER = ECKey.generate_key("P-256"), ECKey.generate_key("P-256")
 SHARED = OctKey.generate_key(256, {"kid": "one"})
 RSA = RSAKey.generate_key(2048)
@@ -136,3 +138,20 @@ async def test_refused(node, origin, case):
 async def test_under_redirection(node, signed, status):
     answer = await node.get(f"/oc/films.example/a?{token(signed)}", host="edge.example")
     assert answer.status == status
+
+
+async def test_a_signed_and_redirected_url_over_http_2(start, origin, tmp_path):
+    (tmp_path / "ec.pem").write_bytes(KEY.as_pem(private=False))
+    origin.always()
+    node = await start(
+        provider={"signing": {"issuers": {"films": "ec.pem"}}},
+        redirection={"host": "edge.example", "tls": certificate_for(tmp_path, "edge.example")},
+    )
+    client = await node.connect("https", sni="edge.example", http2=True)
+    signed = token("https://films.example/a")
+    good, bad = [
+        await client.ask(f"/oc/films.example/{path}?{signed}", host="edge.example").response()
+        for path in "ab"
+    ]
+    assert (good.body, good.headers["content-security-policy"]) == (b"hello", "sandbox")
+    assert bad.status == 403
