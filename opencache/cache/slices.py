@@ -60,6 +60,7 @@ class Slices:
         content = store.peek(slice_key) or store.load_at_once(partition, slice_key, secret, bytes)
         if content is not None:
             store.touch(partition, slice_key)
+            store.outlast(partition, key, slice_key)
         return content
 
     async def read(

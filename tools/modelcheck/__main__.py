@@ -16,13 +16,19 @@ from tools.modelcheck.trial import Trial
 @click.option("--seed", type=int, default=1, help="It fixes the choices, and not their timing.")
 @click.option("--without", type=click.Choice(DEFENCES), help="Take a defence out of the node.")
 @click.option("--workers", type=click.IntRange(1), default=1)
-def main(minutes: float, seed: int, workers: int, without: str | None) -> None:
+@click.option("--eviction", type=click.Choice(["lru", "slru", "adaptive"]), default="lru")
+def main(minutes: float, seed: int, eviction: str, workers: int, without: str | None) -> None:
     """Checks a node between misbehaving clients and origins. Exits 1 on any fault."""
     faults = 0
     for store in ("memory", "disk"):
         with tempfile.TemporaryDirectory() as folder:
             trial = Trial(
-                Path(folder), seed, on_disk=store == "disk", workers=workers, without=without or ""
+                Path(folder),
+                seed,
+                on_disk=store == "disk",
+                eviction=eviction,
+                workers=workers,
+                without=without or "",
             )
             uvloop.run(trial.run(minutes * 30))
         counts = ", ".join(f"{count:,} {kind}" for kind, count in trial.model.counts.items())

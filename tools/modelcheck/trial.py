@@ -35,12 +35,20 @@ MEMORY_ALLOWANCE = 4 * 2**20
 
 class Trial:
     def __init__(
-        self, folder: Path, seed: int, *, on_disk: bool, workers: int = 1, without: str = ""
+        self,
+        folder: Path,
+        seed: int,
+        *,
+        on_disk: bool,
+        eviction: str = "lru",
+        workers: int = 1,
+        without: str = "",
     ) -> None:
         self.model = Model()
         self._folder = folder
         self._chance = random.Random(seed)
         self._on_disk = on_disk
+        self._eviction = eviction
         self._workers = workers
         self._launcher = [probe.__file__, *(["--without", without] if without else [])]
         self._origins = {name: Origin(name, self.model, self._chance) for name in PROVIDERS}
@@ -198,11 +206,11 @@ class Trial:
             )
         storage = {"slots": choose([16, 64]), "slice_size": choose(["64KiB", "256KiB"])}
         if self._on_disk:
-            storage |= {"path": "store", "memory": "1MiB", "eviction": "adaptive"}
+            storage |= {"path": "store", "memory": "1MiB"}
         settings = {
             "listen": dict.fromkeys(("http", "https", "admin", "control"), "127.0.0.1:0"),
             "workers": self._workers,
-            "storage": storage,
+            "storage": storage | {"eviction": self._eviction},
             "limits": {"unsent": choose([0, "64MiB"]), **DEADLINES},
             "providers": providers,
         }
