@@ -1,7 +1,6 @@
 """One provider's fetches under way, in this worker and in the others."""
 
 from collections.abc import Callable
-from typing import TypeVar
 
 from opencache.cache.cache import Cache
 from opencache.cache.record import Variant
@@ -15,8 +14,6 @@ from opencache.tasks import Tasks
 
 # How often one client may be sent to another worker's fetch that has just ended.
 MAX_DETOURS = 4
-
-Listed = TypeVar("Listed", bound=Fetch)
 
 
 class Fetches:
@@ -89,7 +86,7 @@ class Fetches:
             for fetch in listed:
                 fetch.void()
 
-    def _list(self, fetch: Listed) -> Listed:
+    def _list(self, fetch: Fetch) -> Fetch:
         self.by_key.setdefault(fetch.order.resource.key, []).append(fetch)
         return fetch
 

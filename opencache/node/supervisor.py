@@ -124,7 +124,8 @@ class Supervisor(Crew):
         self.partitions.configure(setup.settings)
         self.worker.apply(setup, bans.of)
         self._setup, self._bans = setup, bans
-        return self._ask_all(self._commit)
+        rows, packed = self.board.rows, self._packed_bans()
+        return self._ask_all(lambda channel: channel.call(Member.commit, rows, packed))
 
     async def spread_bans(self, provider: str, packed: bytes) -> None:
         await self._ask_all(lambda channel: channel.call(Member.learn_bans, provider, packed))
@@ -185,13 +186,12 @@ class Supervisor(Crew):
             async with self.changing:
                 if setup is self._setup:
                     self._serving.add(hire)
-                    await self._commit(channel)
+                    await channel.call(Member.commit, self.board.rows, self._packed_bans())
                     return
 
-    def _commit(self, channel: Channel) -> Awaitable[None]:
+    def _packed_bans(self) -> dict[str, bytes]:
         names = [each.name for each in self._setup.settings.providers]
-        bans = {name: self._bans.of(name).pack() for name in names}
-        return channel.call(Member.commit, self.board.rows, bans)
+        return {name: self._bans.of(name).pack() for name in names}
 
     async def _keep(self, hire: Hire) -> None:
         loop, rest = asyncio.get_running_loop(), LEAST_REST
@@ -200,7 +200,7 @@ class Supervisor(Crew):
             await hire.ask(hire.channel.call(Member.stay))
             cause = await self._bury(hire)
             log.error("a worker has ended, and is being replaced", worker=hire.column, cause=cause)
-            while hire.channel.is_closed:
+            while True:
                 await asyncio.sleep(earliest - loop.time())
                 try:
                     hire, rest = await self._hire(hire.column), LEAST_REST

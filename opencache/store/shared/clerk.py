@@ -4,7 +4,7 @@ from typing import Any
 
 from opencache.store.disk import DiskStore
 from opencache.store.memory import ANY_VERSION, Saved
-from opencache.store.shared.directory import VERSION_SIZE, Parcel
+from opencache.store.shared.directory import Parcel
 from opencache.store.shared.stores import Consignment, SharedStore
 
 # A method of the store that gives no answer, a row, and its other arguments.
@@ -84,7 +84,4 @@ class Clerk:
             self._store.health.failed(OSError(number, "") if number else TimeoutError())
 
     def _is_at(self, key: bytes, expected: bytes | None) -> bool:
-        if expected == ANY_VERSION:
-            return True
-        place = self._shelf.locate(key)
-        return expected == (place and place[:VERSION_SIZE])
+        return expected in (ANY_VERSION, self._shelf.version_of(key))

@@ -135,7 +135,7 @@ class RemoteStore(Store):
         return self._locate(key) is not None
 
     def version_of(self, key: bytes) -> bytes | None:
-        return (place := self._locate(key)) and place[:VERSION_SIZE]
+        return self._shelf.version_of(key)
 
     def peek(self, key: bytes) -> Any:
         if (copy := self.hot.get(key)) is None:

@@ -10,7 +10,7 @@ from opencache.ipc.table import Cells, Table, cells
 from opencache.store.partition import MAX_ROWS
 from opencache.store.shared import directory, erasures
 from opencache.store.shared.arenas import Arenas
-from opencache.store.shared.directory import FOUND, Where
+from opencache.store.shared.directory import FOUND, VERSION_SIZE, Where
 
 _UNINDEXED = FOUND.place(Where.ON_DISK)
 _NOWHERE = Where.NOWHERE.value
@@ -64,3 +64,6 @@ class Shelf:
         if place := self.directory.find(key):
             return None if place[-1] == _NOWHERE else place
         return _UNINDEXED if self.state.loading else None
+
+    def version_of(self, key: bytes) -> bytes | None:
+        return (place := self.locate(key)) and place[:VERSION_SIZE]
