@@ -4,6 +4,7 @@ The node and the simulator both drive their partitions through this class.
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -39,25 +40,22 @@ def make_allocator(
     return Alternating(bounds, schedule, random, by_bytes=by_bytes, start=start)
 
 
+class Space(NamedTuple):
+    """What an allocator divides."""
+
+    budget: Budget
+    partitions: Sequence[Partition]
+    bounds: Bounds
+    slot_size: int
+    lend: bool
+
+
 class Resizer:
     """Call `step` every period / `allocator.steps_per_period`, then trim the budget."""
 
-    def __init__(
-        self,
-        budget: Budget,
-        partitions: Sequence[Partition],
-        allocator: Allocator,
-        bounds: Bounds,
-        *,
-        slot_size: int,
-        lend: bool,
-    ) -> None:
+    def __init__(self, space: Space, allocator: Allocator) -> None:
         self.allocator = allocator
-        self._budget = budget
-        self._partitions = partitions
-        self._bounds = bounds
-        self._slot_size = slot_size
-        self._lend = lend
+        self._space = space
         self._counted = self._totals()
         self._apply()
 
@@ -73,16 +71,16 @@ class Resizer:
             miss_bytes=miss_bytes,
             ghost_hits=ghost_hits,
             ghost_bytes=ghost_bytes,
-            used_bytes=np.array([partition.used for partition in self._partitions]),
-            entries=np.array([len(partition.order) for partition in self._partitions]),
-            filling=self._lend and not self._budget.has_been_full,
+            used_bytes=np.array([partition.used for partition in self._space.partitions]),
+            entries=np.array([len(partition.order) for partition in self._space.partitions]),
+            filling=self._space.lend and not self._space.budget.has_been_full,
         )
-        self.allocator.step(counts)
+        self._step_allocator(counts)
         self._apply()
         return counts
 
     def _totals(self) -> Integers:
-        every = (partition.totals for partition in self._partitions)
+        every = (partition.totals for partition in self._space.partitions)
         rows = [
             (t.hits, t.misses, t.hit_bytes, t.miss_bytes, t.ghost_hits, t.ghost_bytes)
             for t in every
@@ -90,10 +88,22 @@ class Resizer:
         return np.array(rows, dtype=np.int64).T
 
     def _apply(self) -> None:
-        slots = self.allocator.slots
-        if not self._bounds.admits(slots):
+        if not self._space.bounds.admits(self.allocator.slots):
             raise ArithmeticError("the allocator proposed an infeasible allocation")
-        shares = (slots * self._slot_size).tolist()
-        ceilings = (self._bounds.ceilings * self._slot_size).tolist() if self._lend else shares
-        ghost_limits = (self.allocator.ghost_slots * self._slot_size).astype(np.int64).tolist()
-        self._budget.resize(zip(self._partitions, shares, ceilings, ghost_limits, strict=True))
+        self._put_in_force(self.allocator.slots)
+
+    def _step_allocator(self, counts: Counts) -> None:
+        self.allocator.step(counts)
+
+    def _put_in_force(self, slots: Integers) -> None:
+        space, size = self._space, self._space.slot_size
+        self.slots = slots
+        ceilings = space.bounds.ceilings if space.lend else slots
+        self._resize(slots * size, ceilings * size, self.allocator.ghost_slots * size)
+
+    def _resize(self, *sizes: Integers | Reals) -> None:
+        """Shares, ceilings and ghost limits, in bytes."""
+        shares, ceilings, ghost_limits = (each.astype(np.int64).tolist() for each in sizes)
+        self._space.budget.resize(
+            zip(self._space.partitions, shares, ceilings, ghost_limits, strict=True)
+        )

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from opencache.config.allocator import AllocatorSettings
-from opencache.resizer import Resizer, make_allocator
+from opencache.resizer import Resizer, Space, make_allocator
 from opencache.store.budget import Budget
 from opencache.store.partition import Partition
 from tests.support.allocation import any_bounds, bounds_of
@@ -26,7 +26,7 @@ ANY_SETTINGS = st.builds(
 def wired(bounds, allocator, *, lend=True):
     budget = Budget(bounds.capacity * SLOT)
     budget.partitions = [Partition(str(index), "lru") for index in range(len(bounds))]
-    resizer = Resizer(budget, budget.partitions, allocator, bounds, slot_size=SLOT, lend=lend)
+    resizer = Resizer(Space(budget, budget.partitions, bounds, SLOT, lend), allocator)
     return budget, resizer
 
 

@@ -136,6 +136,8 @@ class Connection:
         if frame[3] == 7:  # h2 would take no frame after a GOAWAY
             self.goaways.append((int.from_bytes(frame[13:17]), int.from_bytes(frame[9:13])))
             return
+        # This makes h2 forget the streams that we reset. Until it does, a 1xx on one raises.
+        _ = self.engine.open_outbound_streams
         for event in self.engine.receive_data(frame):
             if not (stream := self.streams.get(getattr(event, "stream_id", 0))):
                 continue

@@ -55,6 +55,24 @@ _PER_PROVIDER: list[tuple[Kind, str, str, Callable[[ProviderStatus], float | Non
     (Counter, "origin_bytes", "Body bytes read from the origin.", lambda p: p.origin.body_bytes),
     (Counter, "loop_seconds", "Time charged on the event loop.", lambda p: p.loop_seconds),
     (Counter, "loop_waits", "Times that work waited for the next turn.", lambda p: p.loop_waits),
+    (
+        Gauge,
+        "sealed_report_age_seconds",
+        "Since the last report of a sealed provider.",
+        lambda p: p.sealed.report_age if p.sealed else None,
+    ),
+    (
+        Gauge,
+        "sealed_lapsed",
+        "1 while a sealed provider's lease has lapsed.",
+        lambda p: p.sealed.lapsed if p.sealed else None,
+    ),
+    (
+        Counter,
+        "sealed_refused_reports",
+        "Reports that were malformed or impossible.",
+        lambda p: p.sealed.refused_reports if p.sealed else None,
+    ),
 ]
 
 _PER_WORKER: list[tuple[Kind, str, str]] = [
@@ -84,6 +102,12 @@ class Scrape(Collector):
         yield _certificates(self.status)
         if self.status.disk:
             yield from _disk(self.status.disk)
+        if operator := self.status.operator:
+            yield Gauge(
+                "opencache_operator_up",
+                "0 if the last report to the operator failed.",
+                not operator.error,
+            )
         yield Gauge("opencache_draining", "1 once the node is stopping.", self.draining)
         yield Histogram(
             "opencache_event_loop_lag_seconds",

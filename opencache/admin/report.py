@@ -34,6 +34,7 @@ def report(
         },
         "reload": asdict(status.reload),
         "disk": status.disk and asdict(status.disk),
+        "operator": status.operator and asdict(status.operator),
         "certificates": [
             {"use": each.use, "provider": each.provider, "expires": each.expires}
             for each in status.certificates
@@ -49,6 +50,7 @@ def report(
 def _provider(provider: ProviderStatus, recent: dict[str, int]) -> dict[str, object]:
     return {
         "name": provider.name,
+        "sealed": provider.sealed and asdict(provider.sealed),
         "slots": provider.slots,
         "min_slots": provider.min_slots,
         "max_slots": provider.max_slots,

@@ -19,6 +19,25 @@ class LimitStatus:
 
 
 @dataclass(frozen=True, slots=True)
+class SealedStatus:
+    """Of a provider that runs its own node. Its figures are its own word."""
+
+    # In seconds. None before its first report.
+    report_age: float | None
+    lapsed: bool
+    refused_reports: int
+
+
+@dataclass(frozen=True, slots=True)
+class OperatorStatus:
+    """In a sealed provider's own node."""
+
+    answer_age: float | None
+    # Why the last report failed.
+    error: str | None
+
+
+@dataclass(frozen=True, slots=True)
 class ProviderStatus:
     name: str
     slots: int
@@ -43,6 +62,7 @@ class ProviderStatus:
     loop_seconds: float = 0.0
     loop_waits: int = 0
     limits: dict[str, LimitStatus] = field(default_factory=dict)
+    sealed: SealedStatus | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -102,3 +122,4 @@ class NodeStatus:
     workers: list[WorkerStatus]
     # Over all of the node's event loops.
     lag: Lag
+    operator: OperatorStatus | None = None

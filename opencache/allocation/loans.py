@@ -20,14 +20,13 @@ _TINY = 1e-9
 
 
 class Loans:
-    def __init__(self, bounds: Bounds, *, by_bytes: bool) -> None:
-        self._bounds = bounds
+    def __init__(self, providers: int, *, by_bytes: bool) -> None:
         self._by_bytes = by_bytes
         # Traffic in the first row, and hits in the second.
-        self._recent = np.zeros((2, len(bounds)))
-        self._usual_parts = np.zeros((2, len(bounds)))
+        self._recent = np.zeros((2, providers))
+        self._usual_parts = np.zeros((2, providers))
 
-    def after(self, counts: Counts, theta: Reals) -> Reals:
+    def after(self, counts: Counts, theta: Reals, bounds: Bounds) -> Reals:
         """The allocation with this period's loans made."""
         if self._by_bytes:
             latest = counts.hit_bytes + counts.miss_bytes, counts.hit_bytes
@@ -39,7 +38,8 @@ class Loans:
         self._usual_parts += (parts - self._usual_parts) * -math.expm1(-turnover / USUAL)
         kept = (_TOLERANCE * parts / (self._usual_parts + _TINY)).max(axis=0)
         misses = np.where(kept >= 1, self._recent[0] - self._recent[1], 0)
-        lent = (theta - np.maximum(theta * kept, self._bounds.floors)).clip(0)
+        lent = (theta - np.maximum(theta * kept, bounds.floors)).clip(0)
         if not (misses.any() and lent.any()):
             return theta
-        return self._bounds.project(theta - lent + lent.sum() * misses / misses.sum())
+        lent *= min(1.0, (bounds.ceilings - theta)[misses > 0].sum() / lent.sum())
+        return bounds.project(theta - lent + lent.sum() * misses / misses.sum())

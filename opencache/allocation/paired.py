@@ -1,9 +1,11 @@
 """The default probe: ghost lists measure a band of extra slots on the very same requests."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from opencache.allocation.bounds import Bounds
-from opencache.allocation.counts import Counts, Reals
+from opencache.allocation.counts import Counts, Integers, Reals
 from opencache.allocation.loans import Loans
 
 # A miss costs its bytes and this part of the mean entry's, so that small objects count too.
@@ -29,9 +31,13 @@ class Paired:
     ) -> None:
         self._bounds = bounds
         self._by_bytes = by_bytes
-        self._loans = Loans(bounds, by_bytes=by_bytes) if lends else None
+        self._loans = Loans(len(bounds), by_bytes=by_bytes) if lends else None
         self.evidence = evidence
         self._move_to(bounds.equal_split() if start is None else start)
+
+    def limit_to(self, ceilings: Integers) -> None:
+        """From the next step on."""
+        self._bounds = replace(self._bounds, ceilings=ceilings)
 
     def step(self, counts: Counts) -> None:
         if counts.filling and not self.evidence:
@@ -42,11 +48,14 @@ class Paired:
         fair = self._bounds.capacity / len(self._bounds)
         saved = self._saved_misses(counts)
         gain = saved * 2 * fair / (self.theta + fair)  # per band of equal width
+        if (can_grow := self.theta < self._bounds.ceilings - 0.5).any():
+            # However much one at its ceiling would gain, it must not drown the others' differences.
+            gain = np.minimum(gain, gain[can_grow].max())
         self.evidence += float(saved.mean())
         damping = 100 * (self.evidence + 30) / (self.evidence + 1530)  # from 2 up to 100
         self._move_to(self.theta + 0.5 * fair * (gain - gain.mean()) / (gain.mean() + damping))
         if self._loans:
-            self.slots = self._bounds.round(self._loans.after(counts, self.theta))
+            self.slots = self._bounds.round(self._loans.after(counts, self.theta, self._bounds))
 
     def _saved_misses(self, counts: Counts) -> Reals:
         if self._by_bytes and counts.entries.any():

@@ -21,6 +21,7 @@ from opencache.config.settings import Settings
 from opencache.logs import log_fault
 from opencache.proxy.handler import Proxy
 from opencache.proxy.provider import Provider
+from opencache.sealed import messages as lease
 
 TRIGGERS = "/OC/CMI/triggers"
 BODY_SECONDS = 30
@@ -35,26 +36,32 @@ _JSON = "application/json"
 
 
 @dataclass
-class Tenant:
+class Caller:
     provider: Provider
     triggers: Triggers
     token: bytes = b""
     requests: int = 0
 
 
-Route = Callable[[web.Request, Tenant], Awaitable[web.Response]]
+Route = Callable[[web.Request, Caller], Awaitable[web.Response]]
 
 
 class Control:
     def __init__(
-        self, proxy: Proxy, bans: BanBook, totals_of: Callable[[str], OwnTotals], clock: Clock
+        self,
+        proxy: Proxy,
+        bans: BanBook,
+        totals_of: Callable[[str], OwnTotals],
+        renew: Callable[[str, bytes], lease.Grant],
+        clock: Clock,
     ) -> None:
         self._totals_of = totals_of
+        self._renew = renew
         self._clock = clock
         self._proxy = proxy
         self._bans = bans
-        self._by_name: dict[str, Tenant] = {}
-        self._by_token_digest: dict[bytes, Tenant] = {}
+        self._by_name: dict[str, Caller] = {}
+        self._by_token_digest: dict[bytes, Caller] = {}
         self.app = web.Application(client_max_size=MAX_BYTES + 1)
         self.app.router.add_route("*", "/{path:(?s:.*)}", self._answer)
 
@@ -65,24 +72,24 @@ class Control:
         before, self._by_name, self._by_token_digest = self._by_name, {}, {}
         for provider in providers:
             if token := tokens.get(provider.name):
-                tenant = before.pop(provider.name, None) or Tenant(provider, Triggers(self._clock))
-                tenant.token = token.encode()
-                self._by_name[provider.name] = tenant
-                self._by_token_digest[hashlib.sha256(tenant.token).digest()] = tenant
+                caller = before.pop(provider.name, None) or Caller(provider, Triggers(self._clock))
+                caller.token = token.encode()
+                self._by_name[provider.name] = caller
+                self._by_token_digest[hashlib.sha256(caller.token).digest()] = caller
         for removed in before.values():
             for trigger in removed.triggers:
                 removed.provider.tasks.start(trigger.cancel())
 
     async def _answer(self, request: web.Request) -> web.Response:
         try:
-            tenant = self._authenticate(request)
-            if tenant.requests >= MAX_REQUESTS_AT_ONCE:
+            caller = self._authenticate(request)
+            if caller.requests >= MAX_REQUESTS_AT_ONCE:
                 raise ApiError(429, "too many of your requests are under way")
-            tenant.requests += 1
+            caller.requests += 1
             try:
-                return await self._route(request)(request, tenant)
+                return await self._route(request, caller)(request, caller)
             finally:
-                tenant.requests -= 1
+                caller.requests -= 1
         except ApiError as error:
             body = json.dumps({"error": str(error)})
             return _reply(error.status, body, _JSON, error.headers)
@@ -90,20 +97,29 @@ class Control:
             log_fault("control", error)
             return _reply(500, json.dumps({"error": "the cache failed"}), _JSON)
 
-    def _authenticate(self, request: web.Request) -> Tenant:
+    def _authenticate(self, request: web.Request) -> Caller:
         scheme, _, written = request.headers.get("Authorization", "").partition(" ")
         token = written.strip().encode(errors="surrogateescape")
         # Looked up by digest, so the time taken says nothing of any token.
-        tenant = self._by_token_digest.get(hashlib.sha256(token).digest())
-        if scheme.lower() == "bearer" and tenant and hmac.compare_digest(token, tenant.token):
-            return tenant
+        caller = self._by_token_digest.get(hashlib.sha256(token).digest())
+        if scheme.lower() == "bearer" and caller and hmac.compare_digest(token, caller.token):
+            return caller
         raise ApiError(401, "needs a provider's bearer token", {"WWW-Authenticate": "Bearer"})
 
-    def _route(self, request: web.Request) -> Route:
+    def _route(self, request: web.Request, caller: Caller) -> Route:
         path = request.path.removesuffix("/")
         parent, _, last = path.rpartition("/")
         routes: dict[str, Route]
-        if path == TRIGGERS:
+        is_sealed = bool(caller.provider.settings.sealed)
+        if path == "/api/totals":
+            routes = {"GET": self._totals}
+        elif path == lease.ROUTE and is_sealed:
+            routes = {"POST": self._lease}
+        elif path == lease.ROUTE:
+            raise ApiError(403, "this token's provider is not sealed")
+        elif is_sealed:
+            raise ApiError(403, "this token's provider is sealed; ask its own node")
+        elif path == TRIGGERS:
             routes = {"GET": self._collection, "POST": self._command}
         elif parent == TRIGGERS and last in COLLECTIONS:
             routes = {"GET": self._collection}
@@ -111,67 +127,80 @@ class Control:
             routes = {"GET": self._status, "DELETE": self._delete}
         elif path == "/OC/FCI/advertisement":
             routes = {"GET": self._advertisement}
-        elif path == "/api/totals":
-            routes = {"GET": self._totals}
         else:
             raise ApiError(404, f"no such route; try {TRIGGERS} or /OC/FCI/advertisement")
-        routes["HEAD"] = routes["GET"]
+        if "GET" in routes:
+            routes["HEAD"] = routes["GET"]
         if request.method not in routes:
             allowed = ", ".join(routes)
             raise ApiError(405, f"this route takes {allowed}", {"Allow": allowed})
         return routes[request.method]
 
-    async def _command(self, request: web.Request, tenant: Tenant) -> web.Response:
-        body, own_id = await _body_of(request), self._settings.control.cdn_id
-        command = await read_command(body, own_id, tenant.provider.turns)
+    async def _command(self, request: web.Request, caller: Caller) -> web.Response:
+        body, own_id = await _command_in(request), self._settings.control.cdn_id
+        command = await read_command(body, own_id, caller.provider.turns)
         if isinstance(command, list):
-            for trigger in [tenant.triggers.find(_last_segment(url)) for url in command]:
+            for trigger in [caller.triggers.find(_last_segment(url)) for url in command]:
                 await trigger.cancel()
             return _reply(200, "{}", _JSON)
-        trigger = tenant.triggers.add(command.written)
-        redirection, turns = self._settings.redirection, tenant.triggers.preposition_turns
-        action = Action(self._proxy, tenant.provider, trigger, command, redirection, turns)
-        trigger.task = tenant.provider.tasks.start(action.run(self._bans))
+        trigger = caller.triggers.add(command.written)
+        redirection, turns = self._settings.redirection, caller.triggers.preposition_turns
+        action = Action(self._proxy, caller.provider, trigger, command, redirection, turns)
+        trigger.task = caller.provider.tasks.start(action.run(self._bans))
         if command.written["type"] != "preposition":
             await asyncio.wait([trigger.task], timeout=QUICK_SECONDS)
         return _reply(201, trigger.render(), _STATUS, {"Location": _url(request, trigger.id)})
 
-    async def _collection(self, request: web.Request, tenant: Tenant) -> web.Response:
+    async def _collection(self, request: web.Request, caller: Caller) -> web.Response:
         wanted = COLLECTIONS.get(_last_segment(request.path))
-        listed = [each for each in tenant.triggers if not wanted or each.status in wanted]
+        listed = [each for each in caller.triggers if not wanted or each.status in wanted]
         collection = {
             "triggers": [_url(request, trigger.id) for trigger in listed],
-            "staleresourcetime": tenant.triggers.kept_seconds,
+            "staleresourcetime": caller.triggers.kept_seconds,
             "cdn-id": self._settings.control.cdn_id,
             "coll-all": _url(request, "").removesuffix("/"),
             **{f"coll-{name}": _url(request, name) for name in COLLECTIONS},
         }
         return _polled(request, json.dumps(collection), _COLLECTION)
 
-    async def _status(self, request: web.Request, tenant: Tenant) -> web.Response:
-        return _polled(request, tenant.triggers.find(_last_segment(request.path)).render(), _STATUS)
+    async def _status(self, request: web.Request, caller: Caller) -> web.Response:
+        return _polled(request, caller.triggers.find(_last_segment(request.path)).render(), _STATUS)
 
-    async def _delete(self, request: web.Request, tenant: Tenant) -> web.Response:
-        trigger = tenant.triggers.find(_last_segment(request.path))
+    async def _delete(self, request: web.Request, caller: Caller) -> web.Response:
+        trigger = caller.triggers.find(_last_segment(request.path))
         await trigger.cancel()
-        tenant.triggers.remove(trigger)
+        caller.triggers.remove(trigger)
         return _reply(200, "{}", _JSON)
 
-    async def _advertisement(self, request: web.Request, tenant: Tenant) -> web.Response:
-        slots = self._totals_of(tenant.provider.name).slots
+    async def _advertisement(self, request: web.Request, caller: Caller) -> web.Response:
+        slots = self._totals_of(caller.provider.name).slots
         return _polled(
-            request, json.dumps(advertisement(self._settings, tenant.provider, slots)), _CDNI
+            request, json.dumps(advertisement(self._settings, caller.provider, slots)), _CDNI
         )
 
-    async def _totals(self, request: web.Request, tenant: Tenant) -> web.Response:
-        return _polled(request, json.dumps(self._totals_of(tenant.provider.name)._asdict()), _JSON)
+    async def _totals(self, request: web.Request, caller: Caller) -> web.Response:
+        return _polled(request, json.dumps(self._totals_of(caller.provider.name)._asdict()), _JSON)
+
+    async def _lease(self, request: web.Request, caller: Caller) -> web.Response:
+        body = await _body_of(request, lease.MAX_BYTES, "a report may be at most 4 KiB")
+        name = caller.provider.name
+        if self._by_name.get(name) is not caller or not caller.provider.settings.sealed:
+            raise ApiError(409, "the settings changed meanwhile")
+        try:
+            return _reply(200, self._renew(name, body).model_dump_json(), _JSON)
+        except lease.BadMessage as error:
+            raise ApiError(400, str(error)) from None
 
 
-async def _body_of(request: web.Request) -> bytes:
+async def _command_in(request: web.Request) -> bytes:
     media_type = parse_mimetype(request.headers.get("Content-Type", ""))
     if request.content_type != _CDNI or media_type.parameters.get("ptype") != "ci-trigger-command":
         raise ApiError(415, f"Content-Type should be {_CDNI}; ptype=ci-trigger-command")
-    too_large = ApiError(413, "a command may be at most 1 MiB")
+    return await _body_of(request, MAX_BYTES, "a command may be at most 1 MiB")
+
+
+async def _body_of(request: web.Request, most: int, if_larger: str) -> bytes:
+    too_large = ApiError(413, if_larger)
     try:
         async with asyncio.timeout(BODY_SECONDS):
             body = await request.read()
@@ -181,7 +210,7 @@ async def _body_of(request: web.Request) -> bytes:
         raise ApiError(408, "the body took too long") from None
     except (web.RequestPayloadError, ConnectionError):
         raise ApiError(400, "the body is cut short or badly encoded") from None
-    if len(body) > MAX_BYTES:
+    if len(body) > most:
         raise too_large
     return body
 

@@ -45,7 +45,7 @@ class Redirection:
     def handle(self, request: Request, responder: Responder) -> Work:
         router = self._proxy.router
         host, target = split_redirected(self._settings, request.target) or ("", b"")
-        if not (provider := router.owner_of(host)):
+        if not (provider := router.owner_of(host)) or provider.settings.sealed:
             raise Refusal(404, "the path names no host that is served here")
         if has_dot_segments(target) and not provider.settings.signing:
             raise Refusal(400, "the path has dot segments")

@@ -13,15 +13,9 @@ from rich.console import Console
 from rich.table import Table
 from yarl import URL
 
-from opencache.cli.remote import (
-    NodeError,
-    naming_the_cause,
-    open_session,
-    parse_node,
-    printable,
-    read_object,
-)
+from opencache.cli.remote import open_session, parse_node
 from opencache.config.units import format_size
+from opencache.remote import NodeError, naming_the_cause, printable, read_object
 
 TIMEOUT = 15.0
 DAY = 86400
@@ -126,7 +120,11 @@ def _notices(status: Json) -> Iterator[str]:
         yield "! The store is still loading from disk."
     if faults := status["allocator"]["faults"]:
         yield f"! Failed allocator steps: {faults:,}"
+    if cause := (status.get("operator") or {}).get("error"):
+        yield f"! The operator gives no share, so the last one stays: {cause}"
     for provider in status["providers"]:
+        if (provider.get("sealed") or {}).get("lapsed"):
+            yield f"! The lease of {provider['name']} has lapsed, so others have its slots."
         for place, origin in enumerate(origins := provider.get("origins", []), start=1):
             if not origin["up"]:
                 yield f"! Origin {place} of {len(origins)} of {provider['name']} is down."
@@ -148,7 +146,7 @@ def _table(headings: Sequence[str], rows: list[list[str]]) -> Table:
 
 def _totals(provider: Json) -> list[str]:
     return [
-        provider["name"],
+        provider["name"] + _sealed_note(provider.get("sealed")),
         format_size(provider["used_bytes"]),
         f"{provider['hits']:,}",
         f"{provider['misses']:,}",
@@ -156,6 +154,13 @@ def _totals(provider: Json) -> list[str]:
         format_size(provider["hit_bytes"]),
         f"{provider['origin_errors']:,}",
     ]
+
+
+def _sealed_note(sealed: Json | None) -> str:
+    if not sealed:
+        return ""
+    age = sealed["report_age"]
+    return " (sealed, no report yet)" if age is None else f" (sealed, reported {age:,.0f} s ago)"
 
 
 def _recent(status: Json, provider: Json) -> list[str]:

@@ -11,18 +11,12 @@ import aiohttp
 import click
 from yarl import URL
 
-from opencache.cli.remote import (
-    NodeError,
-    is_loopback,
-    naming_the_cause,
-    open_session,
-    parse_node,
-    printable,
-    read_object,
-)
+from opencache.cli.remote import open_session, parse_node
 from opencache.cli.targets import PATTERNS, URLS, Batch
 from opencache.config.units import positive_duration
 from opencache.errors import UserError
+from opencache.remote import NodeError, naming_the_cause, printable, read_object
+from opencache.rules.hosts import is_loopback
 
 COLLECTION = "/OC/CMI/triggers"
 COMMAND_TYPE = "application/cdni; ptype=ci-trigger-command"
@@ -114,7 +108,7 @@ class Job:
 
 def _control_address(written: str) -> URL:
     node = parse_node(written, remote_scheme="https")
-    if node.scheme == "http" and not is_loopback(node):
+    if node.scheme == "http" and not is_loopback(node.host or ""):
         raise UserError(f"--node: {node} would carry the token in clear; use https://")
     return node
 

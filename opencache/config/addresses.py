@@ -1,14 +1,20 @@
 """Listen addresses and host names."""
 
 import ipaddress
+import os
 import re
+import socket
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Annotated
 
-from pydantic import AfterValidator, BeforeValidator, PlainValidator, WithJsonSchema
+from pydantic import AfterValidator, BeforeValidator, PlainValidator, ValidationInfo, WithJsonSchema
 
-from opencache.config.section import listed
+from opencache.config.section import beside_the_file, listed
 from opencache.rules.hosts import normalise_host
+
+UNIX = "unix:"
+MAX_SOCKET_PATH = 107
 
 
 @dataclass(frozen=True)
@@ -23,6 +29,28 @@ class Address:
     def is_loopback(self) -> bool:
         return ipaddress.ip_address(self.host).is_loopback
 
+    @property
+    def family(self) -> socket.AddressFamily:
+        return socket.AF_INET6 if ":" in self.host else socket.AF_INET
+
+
+@dataclass(frozen=True)
+class UnixAddress(Address):
+    """Its `host` is the socket's path."""
+
+    port: int = 0
+
+    def __str__(self) -> str:
+        return UNIX + self.host
+
+    @property
+    def is_loopback(self) -> bool:
+        return True
+
+    @property
+    def family(self) -> socket.AddressFamily:
+        return socket.AF_UNIX
+
 
 def parse_address(value: object) -> Address:
     match = re.fullmatch(r"(?:\[(.+)\]|([^:]+)):([0-9]{1,5})", str(value).strip())
@@ -36,6 +64,17 @@ def parse_address(value: object) -> Address:
             f'{value!r} is not an IP address and port, such as 127.0.0.1:8080 or "[::]:443"'
         ) from None
     return Address(host, int(match[3]))
+
+
+def _address_or_socket(value: object, info: ValidationInfo) -> Address:
+    if not (written := str(value).strip()).startswith(UNIX):
+        return parse_address(value)
+    path = beside_the_file(Path(name := written.removeprefix(UNIX).strip()), info).absolute()
+    if not name or "\0" in name:
+        raise ValueError("should name a socket, such as unix:/run/films/edge.sock")
+    if len(os.fsencode(path)) > MAX_SOCKET_PATH:
+        raise ValueError(f"a socket's whole path can be at most {MAX_SOCKET_PATH} bytes")
+    return UnixAddress(str(path))
 
 
 def _host(written: str) -> str:
@@ -63,6 +102,12 @@ Addresses = Annotated[
     tuple[Annotated[Address, PlainValidator(parse_address)], ...],
     BeforeValidator(listed),
     one_or_many("string"),
+]
+AddressOrSocket = Annotated[
+    Address, PlainValidator(_address_or_socket), WithJsonSchema({"type": "string"})
+]
+AddressesOrSockets = Annotated[
+    tuple[AddressOrSocket, ...], BeforeValidator(listed), one_or_many("string")
 ]
 Host = Annotated[str, AfterValidator(_host)]
 HostPattern = Annotated[str, AfterValidator(_host_pattern)]

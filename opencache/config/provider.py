@@ -1,11 +1,12 @@
 """One entry of `providers`."""
 
+import re
 from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field, model_validator
 from yarl import URL
 
-from opencache.config.addresses import HostPattern, one_or_many
+from opencache.config.addresses import AddressOrSocket, HostPattern, one_or_many
 from opencache.config.rules import Names, PathRules, RequestHeaders, Rules
 from opencache.config.section import BadValue, RelativePath, Section, listed
 from opencache.config.units import Count, PositiveCount, PositiveDuration, Size
@@ -64,7 +65,17 @@ class SigningSettings(Section):
     """The query or path parameter that carries the token."""
 
 
+# All that the operator says of a sealed provider.
+_OF_A_SEALED_PROVIDER = frozenset(
+    "name hosts sealed token_file slots min_slots max_slots stream_timeout".split()
+)
+
+
 class ProviderSettings(Rules):
+    model_config = ConfigDict(
+        json_schema_extra={"anyOf": [{"required": ["origin"]}, {"required": ["sealed"]}]}
+    )
+
     name: Annotated[str, AfterValidator(_name)]
     """Names the provider in logs, metrics and the store."""
     hosts: Annotated[
@@ -76,8 +87,10 @@ class ProviderSettings(Rules):
     """Host names, `*.` wildcards or IP addresses."""
     origin: Annotated[
         tuple[BaseUrl, ...], Field(min_length=1), BeforeValidator(_urls), one_or_many("string")
-    ]
+    ] = ()
     """The provider's server, or several in order. A path becomes a prefix of every request."""
+    sealed: AddressOrSocket | None = None
+    """In place of an origin: the provider's own node, at `unix:PATH` or at an address."""
     tls: TlsSettings | None = None
     """Left out: the hosts are served over plain HTTP only."""
     slots: Count | None = None
@@ -117,13 +130,29 @@ class ProviderSettings(Rules):
     read_timeout: PositiveDuration = 30.0
     """For the origin's response head, waiting for the pool included, and for each later read."""
     stream_timeout: PositiveDuration = 900.0
-    """For a WebSocket or an event stream that is quiet."""
+    """For a WebSocket, an event stream or a sealed provider's relay that is quiet."""
     token_file: RelativePath | None = None
     """Holds the bearer token for this provider's API."""
     signing: SigningSettings | None = None
     """Requires signed URLs."""
     fallback: BaseUrl | None = None
     """Where a redirected client is sent when the node cannot serve it."""
+
+    @model_validator(mode="after")
+    def _has_an_origin_or_is_sealed(self) -> Self:
+        if not self.sealed:
+            if not self.origin:
+                raise BadValue(("origin",), "is required")
+            return self
+        if private := sorted(self.model_fields_set - _OF_A_SEALED_PROVIDER):
+            raise BadValue((private[0],), "belongs in the sealed provider's own settings")
+        if not self.token_file:
+            raise BadValue(("token_file",), "is required: a sealed provider's node reports with it")
+        for place, host in enumerate(self.hosts):
+            if re.fullmatch(r"[\d.]+|\[.*", host):
+                cause = "should be a name: a sealed provider's clients are known by server name"
+                raise BadValue(("hosts", place), cause)
+        return self
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

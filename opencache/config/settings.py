@@ -12,10 +12,11 @@ from pydantic import (
     IPvAnyNetwork,
     model_validator,
 )
+from yarl import URL
 
-from opencache.config.addresses import Address, Addresses, Host, one_or_many
+from opencache.config.addresses import Address, Addresses, AddressesOrSockets, Host, one_or_many
 from opencache.config.allocator import AllocatorSettings
-from opencache.config.provider import ProviderSettings, TlsSettings
+from opencache.config.provider import BaseUrl, ProviderSettings, TlsSettings
 from opencache.config.section import BadValue, RelativePath, Section, listed
 from opencache.config.units import (
     Duration,
@@ -25,6 +26,7 @@ from opencache.config.units import (
     Size,
     parse_count,
 )
+from opencache.rules.hosts import is_loopback
 
 KIB = 1024
 MIB = 1024 * KIB
@@ -33,7 +35,8 @@ MAX_WORKERS = 256
 
 class ListenSettings(Section):
     http: Addresses = ()
-    https: Addresses = ()
+    https: AddressesOrSockets = ()
+    """On `unix:PATH`, a sealed provider's node takes clients from the operator's."""
     admin: Addresses = ()
     """The operator's status, metrics and dashboard."""
     control: Addresses = ()
@@ -172,6 +175,21 @@ class RedirectionSettings(Section):
     """The operator's certificate for `host`."""
 
 
+class OperatorSettings(Section):
+    url: BaseUrl
+    """The operator's `listen.control`."""
+    token_file: RelativePath
+    """Holds the token that the operator has for this provider."""
+    ca: RelativePath | None = None
+    """PEM certificates that verify the operator, in place of the system's."""
+
+    @model_validator(mode="after")
+    def _keeps_the_token_secret(self) -> Self:
+        if (url := URL(self.url)).scheme == "http" and not is_loopback(url.host or ""):
+            raise BadValue(("url",), "is off loopback, so it should be https")
+        return self
+
+
 def _workers(written: object) -> int | str:
     if str(written).strip().lower() == "auto":
         return "auto"
@@ -206,6 +224,8 @@ class Settings(Section):
     admin: AdminSettings = AdminSettings()
     control: ControlSettings = ControlSettings()
     redirection: RedirectionSettings | None = None
+    operator: OperatorSettings | None = None
+    """Makes this a sealed provider's node, which holds as much as the operator says."""
     providers: Annotated[list[ProviderSettings], Field(min_length=1)]
 
     @property
@@ -241,6 +261,22 @@ class Settings(Section):
                     f"the providers' {key} add up to {total} here, "
                     f"above the capacity of {self.storage.slots} (storage.slots)",
                 )
+        return self
+
+    @model_validator(mode="after")
+    def _tenants_are_reachable(self) -> Self:
+        for index, provider in enumerate(self.providers):
+            if not (sealed := provider.sealed):
+                continue
+            at = ("providers", index, "sealed")
+            if self.operator:
+                raise BadValue(at, "is for the operator's settings, and these have an operator")
+            if not self.listen.https:
+                raise BadValue(at, "needs listen.https, where its clients come")
+            if not self.listen.control:
+                raise BadValue(at, "needs listen.control, where its node reports")
+            if any(sealed in addresses for _, addresses in self.listen):
+                raise BadValue(at, "is this node's own listener; it should be the provider's")
         return self
 
     @model_validator(mode="after")

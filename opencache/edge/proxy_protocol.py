@@ -3,7 +3,7 @@
 import ipaddress
 import socket
 
-from opencache.edge.sni import readable
+from opencache.edge.readiness import readable
 
 _SIGNATURE = b"\r\n\r\n\x00\r\nQUIT\n"
 _FIXED_SIZE = 16
@@ -11,10 +11,31 @@ _SHORTEST_LINE, _LONGEST_LINE = len(b"PROXY UNKNOWN\r\n"), 107
 _LOCAL, _PROXY = 0x20, 0x21
 # By the byte for family and transport: the size of an address, for TCP over IPv4 and IPv6.
 _ADDRESS_SIZES = {0x11: 4, 0x21: 16}
+# Of those that `header_for` writes.
+LONGEST_HEADER = _FIXED_SIZE + 2 * 16 + 4
 
 
 class BadHeader(ConnectionError):
     pass
+
+
+def header_for(client: socket.socket, address: str) -> bytes:
+    """Version 2. `address` is the client's own, or what a balancer gave for it. Raises OSError."""
+    peer, local = client.getpeername(), client.getsockname()
+    source, destination = (ipaddress.ip_address(each).packed for each in (address, local[0]))
+    if len(destination) != len(source):
+        destination = bytes(len(source))
+    ports: bytes = (peer[1] if peer[0] == address else 0).to_bytes(2) + local[1].to_bytes(2)
+    kind = bytes([_PROXY, 0x11 if len(source) == 4 else 0x21])
+    return _SIGNATURE + kind + (2 * len(source) + 4).to_bytes(2) + source + destination + ports
+
+
+def address_in(header: bytes) -> str:
+    """Of a whole header of version 2. Raises BadHeader."""
+    is_block = header.startswith(_SIGNATURE) and len(header) >= _FIXED_SIZE
+    if not (address := is_block and _address_in_block(header, header[_FIXED_SIZE:])):
+        raise BadHeader
+    return address
 
 
 async def read_client_address(client: socket.socket) -> str | None:

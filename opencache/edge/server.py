@@ -6,8 +6,8 @@ import os
 import socket
 import ssl
 from collections import OrderedDict
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,8 +18,10 @@ from opencache.config.settings import LimitSettings
 from opencache.edge.batch import Batch
 from opencache.edge.http1.connection import Http1Connection
 from opencache.edge.http2.connection import Http2Connection
+from opencache.edge.passage import Passage, Tenant, take_over
 from opencache.edge.places import Place
 from opencache.edge.proxy_protocol import BadHeader, read_client_address
+from opencache.edge.refusal import Refusal
 from opencache.edge.request import Peer
 from opencache.edge.responder import Handler
 from opencache.edge.sni import NameReader
@@ -45,7 +47,7 @@ LARGE_BUFFER, SMALL_BUFFER = 8 * TLS_RECORD, 2 * TLS_RECORD
 _TCP_NOTSENT_LOWAT = getattr(socket, "TCP_NOTSENT_LOWAT", 25)
 
 
-Connection = Http1Connection | Http2Connection
+Connection = Http1Connection | Http2Connection | Passage
 
 
 @dataclass(frozen=True)
@@ -54,6 +56,7 @@ class Admission:
 
     limits: LimitSettings
     context_for: Callable[[str], ssl.SSLContext | None]
+    tenant_for: Callable[[str], Tenant | None]
     trusted_proxies: Sequence[ipaddress.IPv4Network | ipaddress.IPv6Network]
     proxy_protocol: bool
 
@@ -67,9 +70,18 @@ class _Negotiation(asyncio.Protocol):
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         tls = transport.get_extra_info("ssl_object")
         kind = Http2Connection if tls and tls.selected_alpn_protocol() == "h2" else Http1Connection
-        self.connection: Connection = kind(*self._parts)
+        self.connection: Http1Connection | Http2Connection = kind(*self._parts)
         transport.set_protocol(self.connection)
         self.connection.connection_made(transport)
+
+
+@contextmanager
+def _closed_on_failure(client: socket.socket) -> Iterator[None]:
+    try:
+        yield
+    except BaseException:
+        client.close()
+        raise
 
 
 class Edge:
@@ -101,8 +113,9 @@ class Edge:
         self._admission: Admission = admission
 
     def listen(self, listener: socket.socket, *, tls: bool) -> None:
-        # Connections inherit it.
-        listener.setsockopt(socket.IPPROTO_TCP, _TCP_NOTSENT_LOWAT, UNSENT_IN_KERNEL)
+        if listener.family != socket.AF_UNIX:
+            # Connections inherit it.
+            listener.setsockopt(socket.IPPROTO_TCP, _TCP_NOTSENT_LOWAT, UNSENT_IN_KERNEL)
         self._listeners[listener] = tls
         self._watch(listener)
 
@@ -156,7 +169,9 @@ class Edge:
                 return
             self._make_room()
             place, tls = Place(self._unclaimed), self._listeners[listener]
-            opening = self._loop.create_task(self._open(client, address[0], place, tls=tls))
+            opening = self._loop.create_task(
+                self._open(client, address and address[0], place, tls=tls)
+            )
             place.end = opening.cancel
             self._opening.add(opening)
             opening.add_done_callback(self._opened)
@@ -182,38 +197,55 @@ class Edge:
         client.setblocking(False)
         try:
             async with asyncio.timeout(limits.handshake_timeout):
-                peer, options = await self._meet(client, address, tls=tls)
-                negotiation = _Negotiation(
-                    self._handler, peer, limits, place, self._batch, self._forget
-                )
-                await aiofastnet.connect_accepted_socket(
-                    self._transport_loop, lambda: negotiation, client, **options
-                )
-        except (OSError, asyncio.CancelledError):
+                client, peer = await self._meet(client, address, tls=tls)
+                connection = self._pass_on(client, peer, place)
+                connection = connection or await self._serve(client, peer, place)
+        except (OSError, Refusal, asyncio.CancelledError):
             place.release()  # a failed handshake is the client's affair
             return
-        if (connection := negotiation.connection).is_lost:
-            return
-        self._connections.add(connection)
-        if self._draining:
-            connection.drain()
+        if connection:
+            self._connections.add(connection)
+            if self._draining:
+                connection.drain()
 
     async def _meet(
         self, client: socket.socket, address: str, *, tls: bool
-    ) -> tuple[Peer, dict[str, Any]]:
-        """On failure this closes the socket. Afterwards that is the transport's job."""
-        is_trusted = self._is_trusted(address)
+    ) -> tuple[socket.socket, Peer]:
+        is_trusted = False
         try:
-            if is_trusted and self._admission.proxy_protocol:
+            if client.family == socket.AF_UNIX:
+                client, address = await take_over(client)
+            elif (is_trusted := self._is_trusted(address)) and self._admission.proxy_protocol:
                 # A TCP balancer passes on the client's own headers, so none of them is believed.
                 address, is_trusted = await read_client_address(client) or address, False
             name = await self._names.read(client) if tls else None
-            return Peer(address, name, is_trusted), {} if name is None else self._tls_options(name)
         except BaseException as error:
             if isinstance(error, BadHeader):
                 self._log.warning("a trusted proxy sent no valid PROXY header")
             client.close()
             raise
+        return client, Peer(address, name, is_trusted)
+
+    def _pass_on(self, client: socket.socket, peer: Peer, place: Place) -> Connection | None:
+        """None unless the client is a sealed provider's."""
+        if not (tenant := peer.server_name and self._admission.tenant_for(peer.server_name)):
+            return None
+        with _closed_on_failure(client):
+            place.claim(tenant.limits)
+        stall_timeout = self._admission.limits.stall_timeout
+        return Passage(client, peer.address, tenant, place, stall_timeout, self._forget)
+
+    async def _serve(self, client: socket.socket, peer: Peer, place: Place) -> Connection | None:
+        """None if the connection is lost already."""
+        with _closed_on_failure(client):
+            options = {} if peer.server_name is None else self._tls_options(peer.server_name)
+        limits = self._admission.limits
+        negotiation = _Negotiation(self._handler, peer, limits, place, self._batch, self._forget)
+        # From here on, closing the socket is the transport's job.
+        await aiofastnet.connect_accepted_socket(
+            self._transport_loop, lambda: negotiation, client, **options
+        )
+        return None if negotiation.connection.is_lost else negotiation.connection
 
     def _tls_options(self, name: str) -> dict[str, Any]:
         if not (context := self._admission.context_for(name)):

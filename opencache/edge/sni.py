@@ -11,6 +11,8 @@ import socket
 import ssl
 from contextlib import suppress
 
+from opencache.edge.readiness import readable
+
 MAX_HELLO_BYTES = 32 * 1024
 EARLY_WAKE_SECONDS = 0.02
 
@@ -65,13 +67,3 @@ def _has_hung_up(client: socket.socket) -> bool:
     watch = select.poll()
     watch.register(client, getattr(select, "POLLRDHUP", select.POLLHUP))
     return bool(watch.poll(0))
-
-
-async def readable(client: socket.socket) -> None:
-    loop = asyncio.get_running_loop()
-    ready = asyncio.Event()
-    loop.add_reader(client.fileno(), ready.set)
-    try:
-        await ready.wait()
-    finally:
-        loop.remove_reader(client.fileno())

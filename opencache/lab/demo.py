@@ -56,15 +56,16 @@ def demo_workload(duration: float, seed: int = 1, object_size: int = OBJECT_SIZE
 
 async def run_demo(duration: float, console: Console, *, keep_running: bool) -> bool:
     """True if every request was answered with the right body."""
-    console.print("Starting an origin stub and a node, with throw-away certificates.")
+    console.print("Starting an origin stub and two nodes, with throw-away certificates.")
     workload = demo_workload(duration)
-    async with running_rig(workload) as rig:
+    async with running_rig(workload, sealed=["films"]) as rig:
         console.print(
             f"Node:      {rig.node.url('https')}, {SLOTS} slots of "
             f"{format_size(workload.slot_size)}\n"
             f"Dashboard: {rig.node.url('admin')}/\n\n"
             f"{workload.rate:.0f} requests a second over HTTPS, for {duration:g} s. Most are for "
             "films until halfway,\nthen for news. Hardly anything in archive is asked for twice.\n"
+            "Films is sealed: it runs the second node, and the first cannot decrypt its traffic.\n"
         )
         # Fewer than the narrowest ghost band: on a busy machine, more would hide its repeats.
         generator = LoadGenerator(Traffic(workload), rig.target, connections=6, timeout=10)
@@ -115,7 +116,7 @@ def _table(status: Status, seconds: float) -> Table:
     for provider in status["providers"]:
         requests = provider["hits"] + provider["misses"]
         table.add_row(
-            provider["name"],
+            provider["name"] + (" (sealed)" if provider["sealed"] else ""),
             f"{requests:,}",
             f"{provider['hits'] / requests:.3f}" if requests else "-",
             format_size(provider["used_bytes"]),

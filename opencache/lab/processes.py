@@ -9,7 +9,7 @@ from collections.abc import AsyncIterator, Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from opencache.config.addresses import Address, parse_address
+from opencache.config.addresses import UNIX, Address, UnixAddress, parse_address
 from opencache.errors import UserError
 
 START_TIMEOUT = 60.0
@@ -52,7 +52,12 @@ def _node_listeners(line: str) -> Listeners:
         return {}
     if not isinstance(record, dict) or record.get("event") != "ready":
         return {}
-    return {kind: list(map(parse_address, bound)) for kind, bound in record["listen"].items()}
+    return {kind: list(map(_address, bound)) for kind, bound in record["listen"].items()}
+
+
+def _address(logged: str) -> Address:
+    is_socket = logged.startswith(UNIX)
+    return UnixAddress(logged.removeprefix(UNIX)) if is_socket else parse_address(logged)
 
 
 def _stub_listeners(line: str) -> Listeners:

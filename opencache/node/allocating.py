@@ -1,23 +1,21 @@
 """The allocator's loop in a live node: step, trim, report, and carry on over a restart."""
 
-import asyncio
 import json
-from collections.abc import Callable, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 
 import numpy as np
 
 from opencache.allocation.alternating import Alternating
 from opencache.allocation.bounds import Bounds
-from opencache.allocation.counts import Counts, Reals
+from opencache.allocation.counts import Allocator, Counts, Reals
 from opencache.allocation.paired import Paired
 from opencache.clock import Clock
 from opencache.config.settings import Settings
 from opencache.logs import log, log_fault
-from opencache.resizer import Resizer, make_allocator
+from opencache.resizer import Resizer, Space, make_allocator
 from opencache.store.memory import Store
 from opencache.store.partition import Partition
 
-TRIM_BATCH = 500
 MAX_LOGGED_PROVIDERS = 32
 # How much of a slot's estimated worth the latest period makes up.
 WORTH_WEIGHT = 0.1
@@ -25,9 +23,18 @@ _NOTE = "allocation"
 
 
 class Allocating:
-    def __init__(self, store: Store, gather: Callable[[], None], clock: Clock) -> None:
+    def __init__(
+        self,
+        store: Store,
+        gather: Callable[[], None],
+        make_resizer: Callable[[Space, Allocator], Resizer],
+        trim: Callable[[], Awaitable[None]],
+        clock: Clock,
+    ) -> None:
         """`gather` brings the partitions' totals up to date."""
         self._gather = gather
+        self._make_resizer = make_resizer
+        self._trim = trim
         self.faults = 0
         self._store = store
         self._clock = clock
@@ -42,7 +49,7 @@ class Allocating:
     def configure(self, settings: Settings, partitions: Sequence[Partition]) -> bool:
         """True if the loop must start again. It goes on from where the slots are."""
         storage, providers = settings.storage, settings.providers
-        shares = [(each.name, each.slots, each.min_slots, each.max_slots) for each in providers]
+        shares = [(p.name, p.slots, p.min_slots, p.max_slots, bool(p.sealed)) for p in providers]
         terms = settings.allocator, storage.slots, storage.slot_size, settings.lend, shares
         if terms == self._terms:
             return False
@@ -66,8 +73,8 @@ class Allocating:
         self._gather()
         budget = self._store.budget
         budget.capacity = storage.capacity
-        self._resizer = Resizer(
-            budget, partitions, allocator, bounds, slot_size=storage.slot_size, lend=settings.lend
+        self._resizer = self._make_resizer(
+            Space(budget, partitions, bounds, storage.slot_size, settings.lend), allocator
         )
         self._terms, self._settings, self._partitions = terms, settings, partitions
         self._worth: Reals = np.zeros((2, len(providers)))
@@ -85,15 +92,10 @@ class Allocating:
         steps = self._resizer.allocator.steps_per_period
         while True:
             for _ in range(steps):
-                await self.trim()
+                await self._trim()
                 await self._clock.sleep(self._settings.allocator.period / steps)
                 self._step()
             self._log_period()
-
-    async def trim(self) -> None:
-        while self._store.trim(TRIM_BATCH):
-            # Each eviction may queue work for the disk.
-            await (asyncio.sleep(0) if self._store.keeps_up else asyncio.sleep(0.01))
 
     async def save(self) -> None:
         self._remember()
@@ -118,8 +120,8 @@ class Allocating:
         self._worth_weight += WORTH_WEIGHT * (1 - self._worth_weight)
 
     def _remember(self) -> None:
-        capacity = self._settings.storage.capacity
-        self._fractions = {each.name: each.share / capacity for each in self._partitions}
+        fractions = (self._resizer.slots / self._settings.storage.slots).tolist()
+        self._fractions = dict(zip((p.name for p in self._partitions), fractions, strict=True))
         allocator = self._resizer.allocator
         if isinstance(allocator, Paired) and np.isfinite(allocator.evidence):
             self._evidence = allocator.evidence

@@ -62,16 +62,16 @@ def load_certificate(snapshot: Snapshot, tls: TlsSettings, http2: bool) -> Certi
 
 
 def load_trust(snapshot: Snapshot, path: Path, and_the_systems: bool) -> ssl.SSLContext:
-    """Verifies a server by these certificates. Raises BadValue."""
+    """Verifies a server by these certificates. Raises UserError."""
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
     if and_the_systems:
         context.load_default_certs()
     context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN
-    pem = _read(snapshot, path, "origin_ca").decode("ascii", errors="ignore")
+    pem = snapshot.read(path).encode("ascii", errors="ignore").decode()
     try:
         context.load_verify_locations(cadata=pem)
     except (ssl.SSLError, ValueError):
-        raise BadValue(("origin_ca",), f"{path} holds no PEM certificate") from None
+        raise UserError(f"{path} holds no PEM certificate") from None
     return context
 
 

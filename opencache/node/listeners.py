@@ -1,10 +1,14 @@
 """The listening sockets: all of them, or none."""
 
+import errno
 import os
 import socket
+import stat
 from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
 
-from opencache.config.addresses import Address
+from opencache.config.addresses import Address, UnixAddress
 from opencache.errors import UserError
 from opencache.node.setup import Setup
 
@@ -45,12 +49,17 @@ class Listeners:
 
     def _open(self, kind: str, address: Address, count: int) -> None:
         self._sockets.append((kind, sockets := []))
-        family = socket.AF_INET6 if ":" in address.host else socket.AF_INET
+        if isinstance(address, UnixAddress):
+            sockets.append(listener := socket.socket(address.family))
+            _bind_to_path(listener, address.host)
+            sockets += [listener.dup() for _ in range(count - 1)]
+            self.addresses.setdefault(kind, []).append(address)
+            return
         for place in range(count):
-            sockets.append(listener := socket.socket(family))
+            sockets.append(listener := socket.socket(address.family))
             listener.setblocking(False)
             listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-            if family == socket.AF_INET6:
+            if address.family == socket.AF_INET6:
                 listener.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 1)
             # Accepted sockets inherit it.
             listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
@@ -61,3 +70,15 @@ class Listeners:
             listener.listen(BACKLOG)
             address = Address(address.host, listener.getsockname()[1])
         self.addresses.setdefault(kind, []).append(Address(*sockets[0].getsockname()[:2]))
+
+
+def _bind_to_path(listener: socket.socket, path: str) -> None:
+    """It replaces the socket of a node that has ended. The folder decides who may connect."""
+    with suppress(FileNotFoundError), socket.socket(socket.AF_UNIX) as probe:
+        probe.setblocking(False)
+        if stat.S_ISSOCK(os.lstat(path).st_mode) and probe.connect_ex(path) == errno.ECONNREFUSED:
+            Path(path).unlink()
+    listener.setblocking(False)
+    listener.bind(path)
+    Path(path).chmod(0o666)
+    listener.listen(BACKLOG)

@@ -28,11 +28,14 @@ from opencache.node.apis import Apis
 from opencache.node.child import spawn
 from opencache.node.cores import usable_cores
 from opencache.node.crew import Crew, Lone
+from opencache.node.leasing import Leasing
 from opencache.node.listeners import Listeners
+from opencache.node.renting import Renting
 from opencache.node.setup import Setup
 from opencache.node.snapshot import Snapshot
 from opencache.node.supervisor import Launch, Supervisor
 from opencache.node.timeline import Timeline
+from opencache.node.trimmer import Trimmer
 from opencache.node.worker import Identity
 from opencache.store.disk import DiskStore
 from opencache.store.folder import SECRET_SIZE, Folder
@@ -67,11 +70,23 @@ class Node:
         self._timeline = Timeline(self.store, clock)
         await self._timeline.resume()
         self._bans = BanBook(self.store, crew.spread_bans)
-        self._allocating = Allocating(self.store, crew.partitions.gather, clock)
+        self._trimmer = trimmer = Trimmer(self.store, tasks)
+        self._leasing = leasing = Leasing(crew.board, trimmer, clock)
+        is_tenant = bool(self._at_start.operator)
+        self._renting = Renting(self.store, crew.board, trimmer, clock) if is_tenant else None
+        self._role = role = self._renting or leasing
+        self._allocating = Allocating(
+            self.store, crew.partitions.gather, role.make_resizer, trimmer.trim, clock
+        )
         self._admin = Admin(self.status, clock)
-        self._control = Control(crew.worker.proxy, self._bans, self._own_totals, clock)
+        self._control = Control(
+            crew.worker.proxy, self._bans, self._own_totals, leasing.renew, clock
+        )
         crew.board.enrol(self._setup.settings.providers)
         await self._apply(self._setup)
+        if self._renting:
+            await self._renting.report()  # before it serves, since counting starts from here
+        self._watching = tasks.start(role.watch())
         if self._disk:
             await asyncio.wait([tasks.start(self._index(self._disk))], timeout=INDEX_HEAD_START)
             tasks.start(self._tend(self._disk))
@@ -131,12 +146,16 @@ class Node:
         settings, board = self._setup.settings, self.crew.board
         storage, allocator = settings.storage, settings.allocator
         partitions, worths = self.crew.partitions.current, self._allocating.slot_worth()
+        providers = report.provider_statuses(
+            settings, board, partitions, worths, self._leasing.leases
+        )
+        budget = self.store.budget
         return NodeStatus(
             time=self._clock.time(),
             started=self._started,
-            slots=storage.slots,
+            slots=budget.capacity // storage.slot_size if self._renting else storage.slots,
             slot_size=storage.slot_size,
-            used_bytes=self.store.budget.used,
+            used_bytes=budget.used + sum(each.used_bytes for each in providers if each.sealed),
             policy=allocator.policy,
             probe=allocator.probe,
             objective=allocator.objective,
@@ -146,14 +165,16 @@ class Node:
             reload=self._reload,
             disk=report.disk_status(self._disk) if self._disk else None,
             certificates=report.certificate_statuses(self._setup),
-            providers=report.provider_statuses(settings, board, partitions, worths),
+            providers=providers,
             workers=report.worker_statuses(board),
             lag=board.lag.totals([0])[0],
+            operator=self._renting.status() if self._renting else None,
         )
 
     def _own_totals(self, provider: str) -> OwnTotals:
         partition = self.crew.partitions.by_name[provider]
-        return report.own_totals(self._setup.settings, self.crew.board, partition)
+        lease = self._leasing.leases.get(provider)
+        return report.own_totals(self._setup.settings, self.crew.board, partition, lease)
 
     def _assemble(self) -> Listeners:
         """Raises UserError, with nothing left open."""
@@ -192,6 +213,7 @@ class Node:
             crew.worker.providers,
             setup.tokens,
         )
+        self._role.configure(setup, crew.partitions.current)
         if self._allocating.configure(settings, crew.partitions.current):
             if self._allocator_task:
                 self._allocator_task.cancel()
@@ -204,9 +226,10 @@ class Node:
     async def _close(self) -> None:
         await self._tasks.cancel()
         await self.crew.stop()
+        if self._renting:
+            await self._renting.close()
         if self._disk:
-            await self._allocating.save()
-            await self._timeline.save()
+            await self._save_notes()
             await self._disk.close()
         self.crew.close()
 
@@ -214,9 +237,15 @@ class Node:
         """The listeners and the store stay as they were, whatever the file now says."""
         at_start, describe = self._at_start, setup.document.describe
         storage = setup.settings.storage
-        if storage.path and not self._disk and storage.capacity > self.store.budget.capacity:
+        if (
+            storage.path
+            and not self._disk
+            and storage.capacity > self._setup.settings.storage.capacity
+        ):
             cause = "needs a restart; until then the larger capacity would be taken from memory"
             raise UserError(describe(("storage", "path"), cause))
+        if bool(setup.operator) != bool(at_start.operator):
+            raise UserError(describe(("operator",), "needs a restart to turn on or off"))
         if not setup.admin_token and not all(a.is_loopback for a in at_start.listen.admin):
             raise UserError(describe(("admin",), "needs token_file until the next restart"))
         if at_start.listen.control and bool(at_start.control.tls) != bool(
@@ -227,11 +256,16 @@ class Node:
     async def _index(self, disk: DiskStore) -> None:
         await disk.load_index()
         log.info("store indexed", entries=sum(len(each.order) for each in disk.budget.partitions))
-        await self._allocating.trim()
+        await self._trimmer.trim()
 
     async def _tend(self, disk: DiskStore) -> None:
         while True:
             await self._clock.sleep(TEND_SECONDS)
             await disk.tend()
-            await self._allocating.save()
-            await self._timeline.save()
+            await self._save_notes()
+
+    async def _save_notes(self) -> None:
+        await self._allocating.save()
+        await self._timeline.save()
+        if self._renting:
+            await self._renting.save()

@@ -1,6 +1,6 @@
 """Copying the parts' counters into the operator's view of the node."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import islice
 
 from opencache.admin.status import (
@@ -9,12 +9,14 @@ from opencache.admin.status import (
     LimitStatus,
     OriginHealth,
     ProviderStatus,
+    SealedStatus,
     WorkerStatus,
 )
 from opencache.cdni.capabilities import OwnTotals
 from opencache.config.settings import Settings
 from opencache.node.board import Board
 from opencache.node.setup import Setup
+from opencache.sealed.lease import Lease
 from opencache.store.disk import DiskStore
 from opencache.store.partition import Partition
 
@@ -24,6 +26,7 @@ def provider_statuses(
     board: Board,
     partitions: Sequence[Partition],
     worths: Sequence[tuple[float | None, float | None]],
+    leases: Mapping[str, Lease],
 ) -> list[ProviderStatus]:
     rows = [partition.row for partition in partitions]
     counted = board.traffic.totals(rows), board.origins.totals(rows), board.turns.totals(rows)
@@ -36,8 +39,8 @@ def provider_statuses(
             slots=partition.share // settings.storage.slot_size,
             min_slots=own.min_slots,
             max_slots=own.max_slots,
-            used_bytes=partition.used,
-            entries=len(partition.order),
+            used_bytes=used_bytes,
+            entries=entries,
             hits=traffic.hits,
             misses=traffic.misses,
             refusals=traffic.refusals,
@@ -59,14 +62,23 @@ def provider_statuses(
                 for each in partition.limits.all()
             },
             origin=origin,
+            sealed=SealedStatus(lease.age, lease.has_lapsed, lease.refusals) if lease else None,
         )
         for own, partition, worth, traffic, origin, turns in zip(
             settings.providers, partitions, worths, *counted, strict=True
         )
+        for lease in [leases.get(own.name)]
+        for used_bytes, entries in [_contents(partition, lease)]
     ]
 
 
-def own_totals(settings: Settings, board: Board, partition: Partition) -> OwnTotals:
+def _contents(partition: Partition, lease: Lease | None) -> tuple[int, int]:
+    return lease.contents if lease else (partition.used, len(partition.order))
+
+
+def own_totals(
+    settings: Settings, board: Board, partition: Partition, lease: Lease | None
+) -> OwnTotals:
     (traffic,), (origin,) = (
         each.totals([partition.row]) for each in (board.traffic, board.origins)
     )
@@ -74,7 +86,7 @@ def own_totals(settings: Settings, board: Board, partition: Partition) -> OwnTot
         name=partition.name,
         slots=partition.share // settings.storage.slot_size,
         slot_size=settings.storage.slot_size,
-        used_bytes=partition.used,
+        used_bytes=_contents(partition, lease)[0],
         hits=traffic.hits,
         misses=traffic.misses,
         hit_bytes=traffic.hit_bytes,

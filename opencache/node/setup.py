@@ -8,15 +8,17 @@ from functools import cache, partial
 from pathlib import Path
 
 from opencache.cdni.signing import Keys, load_keys
+from opencache.config.addresses import UnixAddress
 from opencache.config.document import Document
 from opencache.config.provider import ProviderSettings, TlsSettings
 from opencache.config.section import BadValue, Location
-from opencache.config.settings import Settings
+from opencache.config.settings import OperatorSettings, Settings
 from opencache.errors import UserError
 from opencache.node.certificates import Certificate, load_certificate, load_trust
 from opencache.node.snapshot import Snapshot
 from opencache.origin.client import Trust
 from opencache.rules.hosts import find_owner
+from opencache.sealed.tenancy import Operator
 
 
 class Setup:
@@ -49,6 +51,7 @@ class Setup:
                 self.admin_token = _read_token(snapshot, settings.admin.token_file)
                 if self.admin_token in self.tokens.values():
                     raise UserError("holds a provider's token")
+        self.operator = self._load_operator(settings.operator) if settings.operator else None
         self._first = next(iter(self.certificates.values()), self.redirection_certificate)
         self._warn_of_idle_settings()
 
@@ -63,7 +66,7 @@ class Setup:
         if certificate:
             self.certificates[name] = certificate
         if provider.origin_ca:
-            with self._at(*at):
+            with self._at(*at, "origin_ca"):
                 wider = provider.follow_redirects and self._load_trust(provider.origin_ca, True)
                 self.trusts[name] = Trust(
                     self._load_trust(provider.origin_ca, False), wider or None
@@ -80,6 +83,13 @@ class Setup:
                 self.signing_keys.setdefault(name, {})[issuer] = load_keys(
                     path, self.snapshot.read(path)
                 )
+
+    def _load_operator(self, operator: OperatorSettings) -> Operator:
+        with self._at("operator", "token_file"):
+            token = _read_token(self.snapshot, operator.token_file)
+        with self._at("operator", "ca"):
+            trust = self._load_trust(operator.ca, False) if operator.ca else None
+        return Operator(operator.url, token, trust)
 
     def _certificate(
         self, at: Location, tls: TlsSettings | None, hosts: tuple[str, ...]
@@ -102,10 +112,23 @@ class Setup:
         for place, provider in enumerate(settings.providers):
             if provider.slots is not None and settings.allocator.policy != "static":
                 self._warn(("providers", place, "slots"), "is ignored unless the policy is static")
-        if settings.listen.https and not self._first and "listen" in settings.model_fields_set:
+            if (
+                provider.sealed
+                and provider.max_slots is None
+                and settings.allocator.policy == "sdcp"
+            ):
+                self._warn(
+                    ("providers", place), "has no max_slots, which bounds what false reports gain"
+                )
+        has_clients = self._first or any(each.sealed for each in settings.providers)
+        if settings.listen.https and not has_clients and "listen" in settings.model_fields_set:
             self._warn(("listen", "https"), "serves nobody until a provider has tls")
         if self._first and not settings.listen.https:
             self._warn(("listen",), "has no https address, so no certificate is used")
+        is_relayed = not all(isinstance(each, UnixAddress) for each in settings.listen.https)
+        if settings.operator and is_relayed and not settings.proxy_protocol:
+            cause = "needs trusted_proxies and proxy_protocol to take what the operator relays"
+            self._warn(("listen", "https"), cause)
 
     def _warn(self, location: Location, cause: str) -> None:
         self.warnings.append(self.document.describe(location, cause))

@@ -9,6 +9,7 @@ import socket
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -18,10 +19,12 @@ from opencache.cdni.redirection import Redirection
 from opencache.cdni.signing import UrlVerifier
 from opencache.clock import Clock
 from opencache.config.provider import ProviderSettings
+from opencache.edge.passage import Tenant
 from opencache.edge.server import Admission, Edge
 from opencache.fill.claims import Peers
 from opencache.fill.forward import Forwarder
 from opencache.limits import divide
+from opencache.logs import SparingLog
 from opencache.node.board import Board
 from opencache.node.partitions import Partitions
 from opencache.node.setup import Setup
@@ -64,6 +67,7 @@ class Worker:
         self._secret = identity.secret
         self._clock = clock
         self._peers = peers
+        self._log = SparingLog(clock.monotonic)
         self._known: dict[Partition, Provider] = {}
         self._vitals = board.vitals.cell(0, board.column)
         self._vitals.pid = os.getpid()
@@ -90,7 +94,13 @@ class Worker:
         proxy.router = Router(self.providers, redirection.host if redirection else None)
         proxy.redirected = Redirection(redirection, proxy).handle if redirection else None
         self.edge.admit(
-            Admission(limits, setup.context_for, settings.trusted_proxies, settings.proxy_protocol)
+            Admission(
+                limits,
+                setup.context_for,
+                self._tenant_for,
+                settings.trusted_proxies,
+                settings.proxy_protocol,
+            )
         )
         if self._board.column in (workers := self._board.workers):
             self.store.limit_hot_set(settings.storage.memory // len(workers))
@@ -105,6 +115,18 @@ class Worker:
         await self.tasks.cancel()
         for provider in self.providers:
             provider.origin.retire()
+
+    def _tenant_for(self, server_name: str) -> Tenant | None:
+        provider = self.proxy.router.owner_of(server_name)
+        if not provider or not (address := provider.settings.sealed):
+            return None
+        timeout, on_failure = provider.settings.stream_timeout, partial(self._note_away, provider)
+        return Tenant(address, provider.limits, provider.turns, timeout, on_failure)
+
+    def _note_away(self, provider: Provider, cause: str) -> None:
+        provider.totals.refusals += 1
+        event = "a sealed provider's node did not take a client"
+        self._log.warning(event, provider.name, provider=provider.name, cause=cause)
 
     def _add(self, partition: Partition, bans: Bans) -> Provider:
         provider = self._known[partition] = Provider(

@@ -30,6 +30,8 @@ class Router:
         provider = self.owner_of(host)
         if provider is None and host != self._operator_host:
             raise Refusal(421, "this host is not served here")
+        if provider and provider.settings.sealed:
+            raise Refusal(421, "this host is served only over a TLS connection opened in its name")
         if peer.server_name is not None:
             self._check_server_name(peer.server_name, provider)
         if provider is None:

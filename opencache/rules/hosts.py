@@ -25,6 +25,13 @@ def normalise_host(authority: bytes) -> str | None:
         return None
 
 
+def is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
+
+
 def find_owner(owners: Mapping[str, Owner], host: str) -> Owner | None:
     """An exact name wins, then the nearest `*.` name, which covers any depth below it."""
     if host in owners:

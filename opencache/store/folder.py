@@ -32,7 +32,7 @@ class Folder:
             self.secret = self._create() if self.is_new else self._verify()
             for shard in SHARDS:
                 (path / shard).mkdir(mode=0o700, exist_ok=True)
-            for note in ("bans*", "allocation", "clock", "eviction"):
+            for note in ("bans*", "allocation", "clock", "eviction", "share"):
                 for unfinished in path.glob(note + TEMPORARY):
                     unfinished.unlink()
             self.block_size = _block_size(path)

@@ -17,14 +17,17 @@ class FakeClock(Clock):
 
     async def sleep(self, seconds):
         woken = asyncio.get_running_loop().create_future()
-        self._sleepers.append((self.now + seconds, woken))
+        self._sleepers.append((self.now + seconds, woken, asyncio.current_task()))
         await woken
+
+    def is_asleep(self, task):
+        return any(task is sleeper for _, _, sleeper in self._sleepers)
 
     async def advance(self, seconds):
         """Jump ahead, and wake each sleeper that is due once."""
         await asyncio.sleep(0)
         self.now += seconds
-        due = [woken for time, woken in self._sleepers if time <= self.now]
+        due = [woken for time, woken, _ in self._sleepers if time <= self.now]
         self._sleepers = [sleeper for sleeper in self._sleepers if sleeper[0] > self.now]
         for woken in due:
             if not woken.done():

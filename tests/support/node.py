@@ -204,10 +204,11 @@ class RunningNode(Caller):
         write_settings(self.config.parent, self.origin_url, **settings)
         await self.node.reload()
 
-    async def stop(self):
+    async def stop(self, hang_up=True):
         if self.is_running:
             self.is_running = False
-            self.hang_up()
+            if hang_up:
+                self.hang_up()
             workers = self.workers
             await self.node.stop()
             await asyncio.sleep(0)  # for the connections that it aborted to be lost

@@ -4,7 +4,20 @@ from pathlib import Path
 import click
 import uvloop
 
-from tools.benchmark import abuses, http2, memory, restart, scale, seeking, throughput, workers
+from tools.benchmark import (
+    abuses,
+    admin,
+    allocator,
+    generator,
+    http2,
+    memory,
+    restart,
+    scale,
+    sealed,
+    seeking,
+    throughput,
+    workers,
+)
 from tools.benchmark.rig import Rig
 
 PARTS = {
@@ -15,6 +28,8 @@ PARTS = {
     "eviction": throughput.eviction,
     "workers": workers.cost,
     "spread": workers.spread,
+    "sealed": sealed.cost,
+    "sealed-hits": sealed.hit_ratio,
     "crowded": throughput.crowded,
     "handshakes": throughput.handshakes,
     "providers": scale.many_providers,
@@ -25,6 +40,9 @@ PARTS = {
     "churn": memory.churn,
     "seeking": seeking.seeking,
     "restart": restart.warm_restart,
+    "admin": admin.replies,
+    "allocator": allocator.steps,
+    "loadgen": generator.flat_out,
 }
 
 

@@ -50,7 +50,7 @@ class Rig:
         # Python that runs another checkout's command on this interpreter.
         self.other_program = OTHER_PROGRAM.format(path=str(other.resolve())) if other else ""
         self.certificate, self.key = write_certificate(
-            ["*.bench.example", "127.0.0.1"], folder / "c"
+            ["*.bench.example", "localhost", "127.0.0.1"], folder / "c"
         )
         self.tls = ssl.create_default_context(cafile=self.certificate)
         self.origin_port, self.secure_port = free_port(), free_port()

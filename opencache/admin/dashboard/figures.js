@@ -13,7 +13,7 @@ const perSecond = (status, amount) => (status.recent_seconds ? amount / status.r
 export function showFigures(status, colourOf) {
   const { policy, objective } = status.allocator;
   byId("about").textContent = [
-    `${count(status.slots)} slots of ${size(status.slot_size)}`,
+    `${count(status.slots)} slots of ${size(status.slot_size)}${status.operator ? " from the operator" : ""}`,
     policy === "sdcp" ? `saving ${objective}` : `${policy} shares`,
     `up ${duration(status.time - status.started)}`,
   ].join(" · ");
@@ -44,7 +44,7 @@ function showTiles(status) {
   tile("fill", percent(status.used_bytes, capacity), `${size(status.used_bytes)} of ${size(capacity)}`);
 }
 
-function notices({ reload, disk, allocator, certificates, time }) {
+function notices({ reload, disk, allocator, certificates, time, operator, providers }) {
   const found = [];
   if (reload.error) found.push(["bad", `The last reload was refused: ${reload.error}`]);
   if (reload.needs_restart.length) {
@@ -53,6 +53,11 @@ function notices({ reload, disk, allocator, certificates, time }) {
   if (disk?.failing) found.push(["bad", "The disk is failing. See the node's log."]);
   if (disk?.loading) found.push(["", "The store is still loading from disk."]);
   if (allocator.faults) found.push(["bad", `Failed allocator steps: ${count(allocator.faults)}`]);
+  if (operator?.error) {
+    found.push(["bad", `The operator gives no share, so the last one stays: ${operator.error}`]);
+  }
+  const lapsed = providers.filter(({ sealed }) => sealed?.lapsed).map(({ name }) => name);
+  if (lapsed.length) found.push(["bad", `Lapsed leases: ${lapsed.join(", ")}`]);
   const expiring = certificates.filter(({ expires }) => expires - time < EXPIRY_WARNING);
   expiring.sort((a, b) => a.expires - b.expires);
   for (const { use, provider, expires } of expiring.slice(0, MAX_CERTIFICATE_NOTICES)) {
@@ -77,6 +82,7 @@ function showProviders(status, colourOf) {
   const rows = shown.map((provider) => {
     const name = element("th", "", swatch(colourOf(provider.name)), element("bdi", "", provider.name));
     name.scope = "row";
+    if (provider.sealed) name.append(sealedNote(provider.sealed));
     const figures = cells(status, provider, best);
     // A narrow screen has no heading row, so each cell carries its own.
     figures.forEach((cell, index) => (cell.dataset.heading = headings[index + 1]));
@@ -92,6 +98,11 @@ function showProviders(status, colourOf) {
   ]
     .filter(Boolean)
     .join(" ");
+}
+
+function sealedNote({ report_age: age, lapsed }) {
+  const heard = age === null ? "no report yet" : `reported ${duration(age)} ago`;
+  return element("small", lapsed ? "bad" : "", `sealed · ${heard}`);
 }
 
 function worth(status, provider) {

@@ -14,7 +14,7 @@ from opencache.lab.simulator.distances import stack_distances
 from opencache.lab.simulator.outcome import STRETCHES, Outcome, stretch_ends
 from opencache.lab.simulator.policies import Policy, open_bounds, split_like, step_size
 from opencache.lab.traffic import Traffic
-from opencache.resizer import Resizer
+from opencache.resizer import Resizer, Space
 from opencache.store.budget import Budget
 from opencache.store.partition import Eviction, Partition, Totals
 
@@ -47,13 +47,9 @@ class _Cache:
             allocator = Fixed(_fixed_split(traffic, policy, bounds, seed), bounds.capacity)
             if eviction != "slru":
                 allocator.ghost_slots = np.zeros(len(bounds))  # nothing would read them
+        lends = policy.kind == "paired"
         self.resizer = Resizer(
-            self.budget,
-            self.budget.partitions,
-            allocator,
-            bounds,
-            slot_size=workload.slot_size,
-            lend=policy.kind == "paired",
+            Space(self.budget, self.budget.partitions, bounds, workload.slot_size, lends), allocator
         )
 
     def serve(self, requests: Iterator[Request]) -> None:

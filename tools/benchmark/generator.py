@@ -1,17 +1,14 @@
-"""How fast one load generator can go: flat out over HTTPS, on 1 KiB hits from a live node.
-
-python -m tools.bench_loadgen
-"""
+"""How fast one load generator can go: flat out over HTTPS, on 1 KiB hits from a live node."""
 
 import time
+from contextlib import AsyncExitStack
 
-import click
-
-from opencache.lab.commands import run_until_signalled
 from opencache.lab.loadgen import LoadGenerator
 from opencache.lab.rig import running_rig
 from opencache.lab.traffic import Traffic
 from opencache.lab.workload import Workload
+from tools.benchmark.processes import on_server_core
+from tools.benchmark.rig import Rig
 
 WORKLOAD = {
     "slots": 1000,
@@ -21,24 +18,18 @@ WORKLOAD = {
 }
 
 
-@click.command(help=__doc__)
-def main() -> None:
-    run_until_signalled(_measure(Workload.model_validate(WORKLOAD)))
-
-
-async def _measure(workload: Workload) -> None:
-    async with running_rig(workload) as rig:
+async def flat_out(_: Rig) -> None:
+    workload = Workload.model_validate(WORKLOAD)
+    async with AsyncExitStack() as stack:
+        with on_server_core():
+            rig = await stack.enter_async_context(running_rig(workload))
         generator = LoadGenerator(Traffic(workload), rig.target, connections=32, flat_out=True)
         started = time.process_time()
         await generator.run()
         spent = time.process_time() - started
     summary = generator.summary()
-    click.echo(
+    print(
         f"{summary['requests_per_second']:,.0f} requests a second, "
         f"{summary['requests'] / spent:,.0f} a second of the generator's CPU; "
         f"{summary['errors']} errors, {summary['wrong_bodies']} wrong bodies"
     )
-
-
-if __name__ == "__main__":
-    main()

@@ -1,32 +1,28 @@
-"""Time one step of the loop for 1,000 providers: the allocator alone, then with the resizer.
-
-python -m tools.bench_allocator
-"""
+"""Time one step of the loop for 1,000 providers: the allocator alone, then with the resizer."""
 
 import statistics
 import time
 
-import click
 import numpy as np
 
 from opencache.allocation.bounds import Bounds
 from opencache.config.allocator import AllocatorSettings
-from opencache.resizer import Resizer, make_allocator
+from opencache.resizer import Resizer, Space, make_allocator
 from opencache.store.budget import Budget
 from opencache.store.partition import Partition
+from tools.benchmark.rig import Rig
 
 PROVIDERS = 1000
 SLOTS = 1_000_000
 STEPS = 1000
 
 
-@click.command(help=__doc__)
-def main() -> None:
+async def steps(rig: Rig) -> None:
     for probe in ("paired", "alternating"):
         timings = _measure(AllocatorSettings.model_validate({"probe": probe}))
         for part, seconds in zip(("allocator", "whole step"), timings, strict=True):
             median, slow = statistics.median(seconds), statistics.quantiles(seconds, n=100)[-1]
-            click.echo(f"{probe}, {part}: median {median * 1e3:.2f} ms, p99 {slow * 1e3:.2f} ms")
+            print(f"{probe}, {part}: median {median * 1e3:.2f} ms, p99 {slow * 1e3:.2f} ms")
 
 
 def _measure(settings: AllocatorSettings) -> tuple[list[float], list[float]]:
@@ -37,7 +33,7 @@ def _measure(settings: AllocatorSettings) -> tuple[list[float], list[float]]:
     for partition in budget.partitions:
         budget.restore(partition, 0, SLOTS // PROVIDERS)
     alone, wired = make_allocator(settings, bounds), make_allocator(settings, bounds)
-    resizer = Resizer(budget, budget.partitions, wired, bounds, slot_size=1, lend=True)
+    resizer = Resizer(Space(budget, budget.partitions, bounds, slot_size=1, lend=True), wired)
     random = np.random.default_rng(1)
     allocator_times, step_times = [], []
     for _ in range(STEPS):
@@ -54,7 +50,3 @@ def _measure(settings: AllocatorSettings) -> tuple[list[float], list[float]]:
         allocator_times.append(time.thread_time() - stepped)
         step_times.append(stepped - started)
     return allocator_times, step_times
-
-
-if __name__ == "__main__":
-    main()
