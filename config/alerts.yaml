@@ -81,3 +81,17 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "The allocator of {{ $labels.instance }} failed a step and kept its last allocation."
+
+      - alert: OpenCacheLeaseLapsed
+        expr: opencache_sealed_lapsed == 1
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "The node of {{ $labels.provider }} does not report, or does not keep to its share."
+
+      - alert: OpenCacheOperatorAway
+        expr: opencache_operator_up == 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} gets no share from its operator, and keeps to its last."

@@ -6,7 +6,7 @@ import aiohttp
 import pytest
 import yaml
 
-from opencache.admin.status import OriginHealth, ReloadStatus
+from opencache.admin.status import OriginHealth, ReloadStatus, SealedStatus
 from opencache.lab.processes import running_node, running_origin
 from tests.admin.served import provider
 from tests.support.programs import require
@@ -120,9 +120,16 @@ async def test_a_browser_logs_in_and_finds_one_provider_of_a_thousand(page, serv
     assert page.console() == []
 
 
-async def test_it_shows_which_origin_is_down(page, served):
+async def test_it_shows_which_origin_is_down_and_who_is_sealed(page, served):
     origins = [OriginHealth(True, 0), OriginHealth(False, 3)]
-    served.change(providers=[provider("films", origins=origins)])
+    served.change(
+        providers=[
+            provider("films", origins=origins),
+            provider("news", sealed=SealedStatus(41, True, 0)),
+        ]
+    )
     await page.open(served.url)
-    await page.until(f"{ROWS} == 1")
+    await page.until(f"{ROWS} == 2")
+    assert "newssealed · reported 41 s ago" in await page.read(text_of("#providers"))
+    assert "Lapsed leases: news" in await page.read(text_of("#notices"))
     assert "origin 2 of 2 down" in await page.read(text_of("#providers"))

@@ -6,7 +6,13 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from opencache.admin.lag import Lag
-from opencache.admin.status import CertificateStatus, DiskStatus, ReloadStatus
+from opencache.admin.status import (
+    CertificateStatus,
+    DiskStatus,
+    OperatorStatus,
+    ReloadStatus,
+    SealedStatus,
+)
 from opencache.origin.stats import OriginStats
 from tests.admin.served import provider
 from tests.support.programs import require
@@ -22,7 +28,11 @@ async def scrape(served, client):
         origin.observe_latency(seconds)
     figures = {"hits": 7, "misses": 3, "refusals": 2, "hit_bytes": 700, "slot_worth_bytes": 7200}
     served.change(
-        providers=[provider(NAME, origin=origin, **figures), provider("news")],
+        providers=[
+            provider(NAME, origin=origin, **figures),
+            provider("news", sealed=SealedStatus(2, False, 0)),
+        ],
+        operator=OperatorStatus(1, None),
         certificates=[
             CertificateStatus("provider", NAME, 5),
             CertificateStatus("control", None, 6),

@@ -6,7 +6,13 @@ import pytest
 from aiohttp import web
 from click.testing import CliRunner
 
-from opencache.admin.status import CertificateStatus, OriginHealth, ReloadStatus
+from opencache.admin.status import (
+    CertificateStatus,
+    OperatorStatus,
+    OriginHealth,
+    ReloadStatus,
+    SealedStatus,
+)
 from opencache.cli import main
 from tests.admin.served import NOW, listening, provider, serving_admin
 
@@ -43,6 +49,17 @@ async def test_it_shows_what_needs_attention_and_text_stays_text(served):
     assert "refused: line 3: bad" in output
     assert "Restart the node to apply: listen" in output
     assert "certificate for control has expired" in output
+
+
+async def test_it_marks_a_sealed_provider(served):
+    served.change(
+        providers=[provider("films", sealed=SealedStatus(41.2, True, 0))],
+        operator=OperatorStatus(None, "not reached"),
+    )
+    output = (await status("--node", served.url)).stdout
+    assert "films (sealed, reported 41 s ago)" in output
+    assert "The lease of films has lapsed" in output
+    assert "so the last one stays: not reached" in output
 
 
 async def test_the_token_comes_from_a_file(served, tmp_path):

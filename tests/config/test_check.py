@@ -19,6 +19,15 @@ providers:
     origin: http://127.0.0.1:8000
 """
 NEWS = FILMS.partition("\n")[2].replace("films", "news")
+SEALED = """\
+listen: {https: 127.0.0.1:8443, control: 127.0.0.1:9443}
+providers:
+  - name: films
+    hosts: [films.example]
+    sealed: unix:edge.sock
+    token_file: token
+"""
+OPERATOR = "operator: {url: 'http://127.0.0.1:9443', token_file: token}\n"
 
 
 @pytest.fixture
@@ -105,6 +114,17 @@ def check(tmp_path, monkeypatch):
         ("listen: {http: 0.0.0.0:80, admin: 0.0.0.0:90}\n" + FILMS, "needs admin.token_file"),
         ("listen: {http: 0.0.0.0:80, control: 0.0.0.0:90}\n" + FILMS, "needs control.tls"),
         (FILMS.replace("[films", "[*.films"), "put quotes around"),
+        (FILMS.partition("    origin")[0], "c.yaml:2: providers[0].origin: is required"),
+        (SEALED + "    origin: http://a\n", "c.yaml:7: providers[0].origin: belongs in the sealed"),
+        (SEALED.replace("    token_file: token\n", ""), "providers[0].token_file: is required"),
+        (SEALED.replace("films.example", "192.0.2.1"), "hosts[0]: should be a name"),
+        (SEALED.replace("control", "admin"), "sealed: needs listen.control"),
+        (SEALED.replace("https", "http"), "sealed: needs listen.https"),
+        (SEALED.replace("unix:edge.sock", "127.0.0.1:8443"), "is this node's own listener"),
+        (SEALED.replace("edge", "e" * 108), "can be at most 107 bytes"),
+        (OPERATOR + SEALED, "sealed: is for the operator's settings"),
+        (OPERATOR.replace("127.0.0.1", "edge.example") + FILMS, "url: is off loopback"),
+        (OPERATOR.replace("}", ", ca: token}") + FILMS, "operator.ca: token holds no PEM"),
         ("", "c.yaml:1: providers: is required"),
         ("- a\n", "should be a block of keys"),
         ("a: &a [*a]\n", "too many or too deeply nested"),
@@ -127,10 +147,22 @@ def test_any_encoding_and_line_ending_reads_the_same(tmp_path, encoding):
     assert saved == clean
 
 
-def test_a_host_that_the_certificate_does_not_cover_draws_a_warning(check):
-    result = check(FILMS + "    tls: {certificate: news.pem, key: news.key}\n")
+@pytest.mark.parametrize(
+    ("text", "warning"),
+    [
+        (
+            FILMS + "    tls: {certificate: news.pem, key: news.key}\n",
+            "c.yaml:5: providers[0].tls.certificate: does not cover films.example",
+        ),
+        (SEALED, "c.yaml:3: providers[0]: has no max_slots"),
+        (OPERATOR + FILMS, "listen.https: needs trusted_proxies and proxy_protocol"),
+    ],
+    ids=lambda value: value[-30:],
+)
+def test_a_likely_mistake_draws_a_warning(check, text, warning):
+    result = check(text)
     assert result.exit_code == 0
-    assert "c.yaml:5: providers[0].tls.certificate: does not cover films.example" in result.stderr
+    assert warning in result.stderr
 
 
 @pytest.mark.parametrize(

@@ -27,6 +27,8 @@ def series(*, ill):
         "opencache_last_reload_successful": "0x90" if ill else "1x90",
         "opencache_restart_needed": "1x90" if ill else "0x90",
         "opencache_disk_failing": "1x90" if ill else "0x90",
+        "opencache_sealed_lapsed": "1x90" if ill else "0x90",
+        "opencache_operator_up": "0x90" if ill else "1x90",
         "opencache_allocator_faults_total": "0+1x90" if ill else "3x90",
         **histogram("opencache_origin_latency_seconds", 100, 50 if ill else 1),
         **histogram("opencache_event_loop_lag_seconds", 600, 50 if ill else 1),
