@@ -121,10 +121,12 @@ def _notices(status: Json) -> Iterator[str]:
     if faults := status["allocator"]["faults"]:
         yield f"! Failed allocator steps: {faults:,}"
     if cause := (status.get("operator") or {}).get("error"):
-        yield f"! The operator gives no share, so the last one stays: {cause}"
+        yield f"! The operator gives no share: {cause}"
     for provider in status["providers"]:
         if (provider.get("sealed") or {}).get("lapsed"):
             yield f"! The lease of {provider['name']} has lapsed, so others have its slots."
+        if provider.get("sealed") and (count := provider["refusals"]):
+            yield f"! The node of {provider['name']} has failed to take {count:,} clients."
         for place, origin in enumerate(origins := provider.get("origins", []), start=1):
             if not origin["up"]:
                 yield f"! Origin {place} of {len(origins)} of {provider['name']} is down."

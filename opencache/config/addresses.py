@@ -68,7 +68,10 @@ def parse_address(value: object) -> Address:
 
 def _address_or_socket(value: object, info: ValidationInfo) -> Address:
     if not (written := str(value).strip()).startswith(UNIX):
-        return parse_address(value)
+        try:
+            return parse_address(value)
+        except ValueError as error:
+            raise ValueError(f"{error}, or a socket, such as unix:/run/films/edge.sock") from None
     path = beside_the_file(Path(name := written.removeprefix(UNIX).strip()), info).absolute()
     if not name or "\0" in name:
         raise ValueError("should name a socket, such as unix:/run/films/edge.sock")

@@ -21,7 +21,7 @@ def _base_url(written: str) -> str:
     if url.scheme not in ("http", "https") or not normalise_host(
         (url.host_subcomponent or "").encode()
     ):
-        raise ValueError("should be a URL such as https://origin.example or http://10.0.0.5:8000")
+        raise ValueError("should be a URL such as https://host.example or http://10.0.0.5:8000")
     if url.user or url.password or url.query_string or url.fragment:
         raise ValueError("cannot hold a user, password, query or fragment")
     return str(url).rstrip("/")

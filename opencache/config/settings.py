@@ -187,6 +187,8 @@ class OperatorSettings(Section):
     def _keeps_the_token_secret(self) -> Self:
         if (url := URL(self.url)).scheme == "http" and not is_loopback(url.host or ""):
             raise BadValue(("url",), "is off loopback, so it should be https")
+        if url.path.endswith("/api/lease"):
+            raise BadValue(("url",), "should be the listener alone, without /api/lease")
         return self
 
 

@@ -30,6 +30,11 @@ def header_for(client: socket.socket, address: str) -> bytes:
     return _SIGNATURE + kind + (2 * len(source) + 4).to_bytes(2) + source + destination + ports
 
 
+def begins_with_header(client: socket.socket) -> bool:
+    """Some of its bytes must have come."""
+    return client.recv(len(_SIGNATURE), socket.MSG_PEEK).startswith((_SIGNATURE, b"PROXY "))
+
+
 def address_in(header: bytes) -> str:
     """Of a whole header of version 2. Raises BadHeader."""
     is_block = header.startswith(_SIGNATURE) and len(header) >= _FIXED_SIZE

@@ -20,7 +20,7 @@ from opencache.edge.http1.connection import Http1Connection
 from opencache.edge.http2.connection import Http2Connection
 from opencache.edge.passage import Passage, Tenant, take_over
 from opencache.edge.places import Place
-from opencache.edge.proxy_protocol import BadHeader, read_client_address
+from opencache.edge.proxy_protocol import BadHeader, begins_with_header, read_client_address
 from opencache.edge.refusal import Refusal
 from opencache.edge.request import Peer
 from opencache.edge.responder import Handler
@@ -219,6 +219,8 @@ class Edge:
                 # A TCP balancer passes on the client's own headers, so none of them is believed.
                 address, is_trusted = await read_client_address(client) or address, False
             name = await self._names.read(client) if tls else None
+            if name == "" and begins_with_header(client):
+                self._log.warning("a PROXY header came; see trusted_proxies and proxy_protocol")
         except BaseException as error:
             if isinstance(error, BadHeader):
                 self._log.warning("a trusted proxy sent no valid PROXY header")

@@ -150,12 +150,14 @@ class Node:
             settings, board, partitions, worths, self._leasing.leases
         )
         budget = self.store.budget
+        # No tenant's word may spoil the whole node's figure.
+        sealed = [min(p.used_bytes, p.slots * storage.slot_size) for p in providers if p.sealed]
         return NodeStatus(
             time=self._clock.time(),
             started=self._started,
             slots=budget.capacity // storage.slot_size if self._renting else storage.slots,
             slot_size=storage.slot_size,
-            used_bytes=budget.used + sum(each.used_bytes for each in providers if each.sealed),
+            used_bytes=budget.used + sum(sealed),
             policy=allocator.policy,
             probe=allocator.probe,
             objective=allocator.objective,

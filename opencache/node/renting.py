@@ -49,7 +49,7 @@ class Renting:
         before = self._tenancy.error
         await self._tenancy.report()
         if (cause := self._tenancy.error) and cause != before:
-            log.warning("the operator gave no share, so the last one stays", cause=cause)
+            log.warning("the operator gave no share", cause=cause)
         elif before and not cause:
             log.info("the operator answers again")
 
@@ -80,7 +80,7 @@ class Renting:
         totals = [each.totals for each in self._partitions]
         counted = ("hits", "misses", "hit_bytes", "miss_bytes")
         stored = ("ghost_hits", "ghost_bytes", "evictions", "written_bytes", "skipped_bytes")
-        return {
+        figures = {
             "capacity_bytes": self._capacity,
             "share_bytes": budget.capacity,
             "used_bytes": budget.used,
@@ -91,3 +91,5 @@ class Renting:
             "origin_errors": sum(each.errors for each in origins),
             "origin_bytes": sum(each.body_bytes for each in origins),
         }
+        # A preposition can find a ghost, and is no miss.
+        return figures | {"ghost_hits": min(figures["ghost_hits"], figures["misses"])}

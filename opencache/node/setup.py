@@ -125,8 +125,12 @@ class Setup:
             self._warn(("listen", "https"), "serves nobody until a provider has tls")
         if self._first and not settings.listen.https:
             self._warn(("listen",), "has no https address, so no certificate is used")
-        is_relayed = not all(isinstance(each, UnixAddress) for each in settings.listen.https)
-        if settings.operator and is_relayed and not settings.proxy_protocol:
+        are_sockets = [isinstance(each, UnixAddress) for each in settings.listen.https]
+        if any(are_sockets) and not settings.operator:
+            self._warn(
+                ("listen", "https"), "is a sealed provider's socket, but operator is not set"
+            )
+        if settings.operator and not all(are_sockets) and not settings.proxy_protocol:
             cause = "needs trusted_proxies and proxy_protocol to take what the operator relays"
             self._warn(("listen", "https"), cause)
 

@@ -126,7 +126,8 @@ class Worker:
     def _note_away(self, provider: Provider, cause: str) -> None:
         provider.totals.refusals += 1
         event = "a sealed provider's node did not take a client"
-        self._log.warning(event, provider.name, provider=provider.name, cause=cause)
+        name, at = provider.name, str(provider.settings.sealed)
+        self._log.warning(event, name, provider=name, at=at, cause=cause)
 
     def _add(self, partition: Partition, bans: Bans) -> Provider:
         provider = self._known[partition] = Provider(

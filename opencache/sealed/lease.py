@@ -55,6 +55,8 @@ class Lease:
         """Raises BadMessage, and then nothing has changed."""
         if report.entries * SMALLEST_ENTRY > report.used_bytes:
             raise BadMessage("entries is too many for used_bytes")
+        if report.ghost_hits > report.misses:
+            raise BadMessage("ghost_hits is more than misses")
         # Whether an earlier operator counted what came before a run's first report is not known.
         before = self.report if self.report and self.report.run == report.run else None
         if before:

@@ -82,18 +82,18 @@ class Ledger(Resizer):
             claimed, count = lease.contents
             used[place] = min(claimed, self._in_force[place] * self._space.slot_size)
             entries[place] = count * int(used[place]) // max(claimed, 1)
-        if isinstance(self.allocator, Paired):
-            self.allocator.limit_to(self._ceilings())
+        if isinstance(allocator := self.allocator, Paired):
+            allocator.limit_to(self._ceilings())
         # Following the bytes held would leave a tenant that holds none with no room for any.
-        self.allocator.step(replace(counts, used_bytes=used, entries=entries, filling=False))
-        self._pace(counts.miss_bytes / self._space.slot_size)
+        allocator.step(replace(counts, used_bytes=used, entries=entries, filling=False))
+        if isinstance(allocator, Paired):
+            self._pace(allocator.theta, counts.miss_bytes / self._space.slot_size)
 
-    def _pace(self, missed: Reals) -> None:
-        """A slot that a tenant loses is emptied at once, so none moves before it could be filled.
-
-        Lending does the same for ordinary providers.
-        """
-        paced = self._wanted().clip(self._paced - (missed.sum() - missed), self._paced + missed)
+    def _pace(self, before_loans: Reals, missed: Reals) -> None:
+        """A tenant empties a lost slot at once. So it lends none, and none moves before misses
+        could fill it."""
+        wanted = self._bounds_now().project(before_loans)
+        paced = wanted.clip(self._paced - (missed.sum() - missed), self._paced + missed)
         # One that is away keeps its place, so that it need not empty its store on its return.
         self._paced = np.where(self._lapsed(), self._paced, paced)
 
@@ -110,9 +110,6 @@ class Ledger(Resizer):
         # Tenants are served first, and ordinary providers share the rest.
         point = np.where(self._is_tenant, paced + 2.0 * bounds.capacity, self._allocated)
         return bounds.round(bounds.project(point))
-
-    def _wanted(self) -> Reals:
-        return self._bounds_now().project(self.allocator.slots.astype(np.float64))
 
     def _bounds_now(self) -> Bounds:
         floors = self._space.bounds.floors

@@ -53,13 +53,14 @@ async def test_it_shows_what_needs_attention_and_text_stays_text(served):
 
 async def test_it_marks_a_sealed_provider(served):
     served.change(
-        providers=[provider("films", sealed=SealedStatus(41.2, True, 0))],
+        providers=[provider("films", sealed=SealedStatus(41.2, True, 0), refusals=7)],
         operator=OperatorStatus(None, "not reached"),
     )
     output = (await status("--node", served.url)).stdout
     assert "films (sealed, reported 41 s ago)" in output
+    assert "films has failed to take 7 clients" in output
     assert "The lease of films has lapsed" in output
-    assert "so the last one stays: not reached" in output
+    assert "gives no share: not reached" in output
 
 
 async def test_the_token_comes_from_a_file(served, tmp_path):

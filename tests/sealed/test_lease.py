@@ -41,7 +41,8 @@ async def test_each_kind_of_token_has_its_own_routes(site):
         ({"used_bytes": 2**53}, "used_bytes is out of range"),
         ({"hits": 9}, "hits has fallen"),
         ({"sequence": 1}, "sequence has not risen"),
-        ({"ghost_hits": 10**12}, "ghost_hits has risen faster"),
+        ({"hits": 10**12}, "hits has risen faster"),
+        ({"ghost_hits": 6}, "ghost_hits is more than misses"),
         ({"miss_bytes": 10**15}, "miss_bytes has risen faster"),
         ({"entries": 5}, "entries is too many"),
     ],
@@ -135,6 +136,17 @@ async def test_a_silent_tenant_keeps_its_floor_and_gets_its_slots_back(site, clo
     assert sum(slots_of(site)) == 100
 
 
+async def test_a_scan_takes_nothing_from_a_quiet_tenant(site, clock):
+    await site.start_operator({"films": {}, "scan": {}}, ordinary=())
+    films, scan = Reporter(site), Reporter(site, "scan")
+    await films.report(), await scan.report()
+    await films.report(misses=28, miss_bytes=28 * SLOT, used_bytes=28 * SLOT, entries=28)
+    for _ in range(3):
+        await clock.advance(10)
+        await scan.report(misses=90, miss_bytes=90 * SLOT)
+        assert await films.report() == 50
+
+
 async def test_a_tenant_gets_no_more_than_it_would_hold(site, clock):
     await site.start_operator(FILMS)
     await (films := Reporter(site)).report(capacity_bytes=-80 * SLOT)
@@ -149,7 +161,7 @@ async def test_a_liar_gains_its_ceiling_and_the_others_are_still_told_apart(site
     liar, films, idle = (Reporter(site, name) for name in ("liar", "films", "idle"))
     for _ in range(10):
         await liar.report(hits=10**8, hit_bytes=10**11)
-        await liar.want(10**7), await films.want(30), await idle.report()
+        await liar.want(10**7), await films.want(300), await idle.report()
         await clock.advance(10)
     assert 35 < slots_of(site)[0] <= 40 < 50 < slots_of(site)[1]
 
@@ -165,7 +177,9 @@ async def test_no_report_breaks_the_allocator_or_overfills_the_cache(site, clock
         figures["used_bytes"] = chance.choice([0, figures["share_bytes"], 2**52])
         figures["entries"] = chance.choice([0, figures["used_bytes"] // 16])
         figures["capacity_bytes"] = chance.choice([0, 100 * SLOT, 100 * SLOT, 2**52])
-        await tenant.report(**{name: chance.choice([0, 0, 30, 10**7]) for name in totals})
+        more = {name: chance.choice([0, 0, 30, 10**7]) for name in totals}
+        await tenant.report(**more | {"misses": more["misses"] + more["ghost_hits"]})
+        assert operator.node.status().used_bytes <= 100 * SLOT
         await clock.advance(chance.choice([1, 1, 5, 10]))
         lapsed = [each.sealed.lapsed for each in operator.node.status().providers[:2]]
         given = [

@@ -99,6 +99,13 @@ async def test_clients_of_a_tenant_that_is_away_are_closed_at_once(both, logs):
     assert (await both.get()).status == 200
 
 
+async def test_a_tenant_that_does_not_trust_its_operator_says_so(site, logs):
+    await site.start_operator(FILMS, transport="tcp")
+    await site.start_tenant(trusted_proxies="192.0.2.1")
+    await (await greet(site)).reader.read(1)
+    assert any("see trusted_proxies" in line["event"] for line in logs)
+
+
 async def test_a_stuck_tenant_holds_few_clients_and_none_for_long(site, transport, clock):
     operator = await site.start_operator(FILMS, transport=transport, limits={"connections": 8})
     with stuck_at(site.doors["films"]):

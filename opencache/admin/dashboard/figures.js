@@ -54,7 +54,7 @@ function notices({ reload, disk, allocator, certificates, time, operator, provid
   if (disk?.loading) found.push(["", "The store is still loading from disk."]);
   if (allocator.faults) found.push(["bad", `Failed allocator steps: ${count(allocator.faults)}`]);
   if (operator?.error) {
-    found.push(["bad", `The operator gives no share, so the last one stays: ${operator.error}`]);
+    found.push(["bad", `The operator gives no share: ${operator.error}`]);
   }
   const lapsed = providers.filter(({ sealed }) => sealed?.lapsed).map(({ name }) => name);
   if (lapsed.length) found.push(["bad", `Lapsed leases: ${lapsed.join(", ")}`]);
