@@ -12,11 +12,12 @@ import click
 import uvloop
 import yaml
 
-from opencache.lab.loadgen import LoadGenerator
-from opencache.lab.processes import Child, running_node, running_origin
-from opencache.lab.target import Target
-from opencache.lab.traffic import Traffic
-from opencache.lab.workload import Workload
+from opencache.lab.load.generator import LoadGenerator
+from opencache.lab.load.scripts import MadeUp
+from opencache.lab.load.target import Target
+from opencache.lab.stage.processes import Child, running_node, running_origin
+from opencache.lab.workloads.traffic import Traffic
+from opencache.lab.workloads.workload import Workload
 from tools.haproxy import Balancer, running_haproxy
 
 OBJECT_SIZE = 8192
@@ -81,8 +82,8 @@ def zipf_load(balancer: Balancer, requests: int, seed: int) -> LoadGenerator:
             "providers": PROVIDERS,
         }
     )
-    target = Target(f"https://127.0.0.1:{balancer.https_port}", balancer.ca)
-    return LoadGenerator(Traffic(workload), target, connections=8, flat_out=True)
+    target = Target(f"https://127.0.0.1:{balancer.https_port}", [balancer.ca])
+    return LoadGenerator(MadeUp(Traffic(workload)), target, connections=8, flat_out=True)
 
 
 async def _measure(haproxy: str, nodes: int, slots: int, requests: int, seed: int) -> float:

@@ -17,7 +17,7 @@ from typing import Any
 import click
 import yaml
 
-from opencache.lab.processes import running_node
+from opencache.lab.stage.processes import running_node
 
 PACKAGE, VERSION = "http-cache-tests", "0.4.5"
 INSTALL = Path(__file__).parent.parent / "build" / "conformance"

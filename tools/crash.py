@@ -16,8 +16,8 @@ import click
 import uvloop
 from aiohttp import web
 
-from opencache.lab.bodies import Body
-from opencache.lab.processes import Child, running_node
+from opencache.lab.stage.bodies import Body
+from opencache.lab.stage.processes import Child, running_node
 
 CAPACITY = 8 * 2**20
 OBJECTS = 200

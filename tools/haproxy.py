@@ -8,7 +8,7 @@ from collections.abc import AsyncIterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from opencache.lab.certificates import self_signed
+from opencache.lab.stage.certificates import self_signed
 
 SHIPPED = Path(__file__).parent.parent / "config" / "haproxy.cfg"
 START_TIMEOUT = 20.0

@@ -12,8 +12,8 @@ from opencache.errors import UserError
 from opencache.lab.commands import traces_option
 from opencache.lab.simulator.comparison import Result, compare
 from opencache.lab.simulator.policies import EXTRA_POLICIES, POLICIES
-from opencache.lab.traffic import Traffic
-from opencache.lab.workload import Workload, load_workload
+from opencache.lab.workloads.traffic import Traffic
+from opencache.lab.workloads.workload import Workload, load_workload
 
 WORKLOADS = Path(__file__).parent.parent / "config" / "workloads"
 ZIPF = "four-small-cache four four-long ten-long mixed-skew mixed-sizes flood quiet crowd flip swap"

@@ -5,16 +5,17 @@ from collections.abc import Awaitable, Callable, Iterator
 from dataclasses import replace
 
 from opencache.cache.bans import BanBook, Verdict
+from opencache.cdni.capabilities import schemes_of
 from opencache.cdni.commands import TARGET_KEYS, Specification, Url
 from opencache.cdni.redirection import split_redirected, without_redirection
 from opencache.cdni.triggers import PREPOSITIONS_AT_ONCE, Trigger
-from opencache.config.settings import RedirectionSettings
+from opencache.config.settings import Settings
 from opencache.fill.prefetch import prefetch
 from opencache.limits import LimitReached
 from opencache.logs import log_fault
 from opencache.proxy.handler import Proxy
 from opencache.proxy.provider import Provider, Site
-from opencache.rules.patterns import literal_host
+from opencache.rules.patterns import literal_host, wildcard_domain
 from opencache.rules.targets import has_dot_segments
 
 PURGES_AT_ONCE = 16
@@ -34,7 +35,7 @@ class Action:
         provider: Provider,
         trigger: Trigger,
         specification: Specification,
-        redirection: RedirectionSettings | None,
+        settings: Settings,
         preposition_turns: asyncio.Semaphore,
     ) -> None:
         self._turns = preposition_turns
@@ -42,7 +43,8 @@ class Action:
         self._provider = provider
         self._trigger = trigger
         self._specification = specification
-        self._redirection = redirection
+        self._redirection = settings.redirection
+        self._schemes = schemes_of(settings, provider)
         self._type: str = specification.written["type"]
 
     async def run(self, book: BanBook) -> None:
@@ -76,7 +78,7 @@ class Action:
             text = self._redirection and without_redirection(self._redirection, pattern.text)
             if text and text != pattern.text:  # a copy would have to be compiled again
                 pattern = replace(pattern, text=text)
-            if (host := literal_host(pattern.text)) and not self._owns(host.lower()):
+            if self._names_a_foreign_host(pattern.text):
                 self._trigger.note_error("eperm", _NOT_YOURS, "content.patterns", written)
             elif self._names_a_dropped_parameter(pattern.text):
                 self._trigger.note_error("ereject", _NOT_KEYED, "content.patterns", written)
@@ -112,7 +114,9 @@ class Action:
         if not has_dot_segments(url.target):
             async with self._turns:
                 self._trigger.become("active")
-                site = Site(self._provider, url.scheme, url.host)
+                # Under a scheme that is not served, no client would ever find it.
+                is_served = url.scheme in self._schemes or not self._schemes
+                site = Site(self._provider, url.scheme if is_served else self._schemes[0], url.host)
                 policy, for_origin, for_key = self._provider.screen_own(url.target)
                 resource = site.resource(for_key)
                 fetches, forwarder = self._provider.fetches, self._proxy.forwarder
@@ -129,6 +133,14 @@ class Action:
         is_redirected = redirection and url.host == redirection.host
         parts = redirection and is_redirected and split_redirected(redirection, url.target)
         return replace(url, host=parts[0], target=parts[1]) if parts else url
+
+    def _names_a_foreign_host(self, pattern: str) -> bool:
+        if host := literal_host(pattern):
+            return not self._owns(host.lower())
+        if not (domain := wildcard_domain(pattern)):
+            return False
+        is_below = any(each.endswith(domain) for each in self._provider.settings.hosts)
+        return not is_below and not self._owns(f"*{domain}")
 
     def _names_a_dropped_parameter(self, pattern: str) -> bool:
         url, mark, query = pattern.partition("$?")

@@ -144,8 +144,8 @@ class Control:
                 await trigger.cancel()
             return _reply(200, "{}", _JSON)
         trigger = caller.triggers.add(command.written)
-        redirection, turns = self._settings.redirection, caller.triggers.preposition_turns
-        action = Action(self._proxy, caller.provider, trigger, command, redirection, turns)
+        turns = caller.triggers.preposition_turns
+        action = Action(self._proxy, caller.provider, trigger, command, self._settings, turns)
         trigger.task = caller.provider.tasks.start(action.run(self._bans))
         if command.written["type"] != "preposition":
             await asyncio.wait([trigger.task], timeout=QUICK_SECONDS)

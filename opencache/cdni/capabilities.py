@@ -22,17 +22,23 @@ class OwnTotals(NamedTuple):
     origin_errors: int
 
 
-def advertisement(settings: Settings, provider: Provider, slots: int) -> dict[str, object]:
+def schemes_of(settings: Settings, provider: Provider) -> list[str]:
+    """Those under which a client can ask for the provider's content."""
     redirection, listen = settings.redirection, settings.listen
     has_certificate = provider.settings.tls or (redirection and redirection.tls)
     # An HTTP proxy in front holds the certificates itself.
     is_fronted = settings.trusted_proxies and not settings.proxy_protocol
     has_https = is_fronted or (listen.https and has_certificate)
-    offered = {"http/1.1": listen.http, "https/1.1": has_https}
+    return ["http"] * bool(listen.http) + ["https"] * bool(has_https)
+
+
+def advertisement(settings: Settings, provider: Provider, slots: int) -> dict[str, object]:
+    redirection = settings.redirection
+    offered = [f"{scheme}/1.1" for scheme in schemes_of(settings, provider)]
     most = _most(settings, provider, slots)
     share = {"id": "share", "limit-type": "cache-size", "maximum-hard": most}
     values: dict[str, dict[str, object]] = {
-        "FCI.DeliveryProtocol": {"delivery-protocols": [name for name in offered if offered[name]]},
+        "FCI.DeliveryProtocol": {"delivery-protocols": offered},
         "FCI.AcquisitionProtocol": {"acquisition-protocols": ["http/1.1", "https/1.1"]},
         "FCI.RedirectionMode": {"redirection-modes": ["DNS-I"] + ["HTTP-I"] * bool(redirection)},
         "FCI.CapacityLimits": {"limits": [share]},

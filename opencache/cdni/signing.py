@@ -83,22 +83,30 @@ def _pem_key(text: str) -> Key:
     raise ValueError
 
 
+class TokenParameter:
+    def __init__(self, name: str) -> None:
+        # After a semicolon in the path, or as a query parameter: whichever comes first.
+        finder = rb"(?:[^?]*?;|[^?]*\?(?:.*?&)??)(%b=([\w.-]*))" % re.escape(name.encode())
+        self.find_in = re.compile(finder).match
+
+    def drop_from(self, target: bytes) -> bytes:
+        return _cut(found) if (found := self.find_in(target)) else target
+
+
 class UrlVerifier:
     def __init__(self, settings: SigningSettings, keys: dict[str, Keys], clock: Clock) -> None:
-        name = re.escape(settings.parameter.encode())
-        # After a semicolon in the path, or as a query parameter: whichever comes first.
-        self._finder = re.compile(rb"(?:[^?]*?;|[^?]*\?(?:.*?&)??)(%b=([\w.-]*))" % name)
+        self._token = TokenParameter(settings.parameter)
         self._keys = keys
         self._audience = settings.audience
         self._clock = clock
         self._grants: LRUCache[bytes, Grant] = LRUCache(TOKEN_MEMORY, attrgetter("weight"))
 
     def without_token(self, target: bytes) -> bytes:
-        return _cut(found) if (found := self._finder.match(target)) else target
+        return self._token.drop_from(target)
 
     def verify(self, bases: Sequence[bytes], target: bytes) -> bytes:
         """The target without its token. Raises Refusal or SlowCheck."""
-        if not (found := self._finder.match(target)):
+        if not (found := self._token.find_in(target)):
             raise _forbidden("is not signed")
         target = _cut(found)
         if has_dot_segments(target):

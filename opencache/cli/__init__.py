@@ -1,6 +1,7 @@
 """The `opencache` command. Each subcommand is a module here that defines `command`."""
 
 import importlib
+from itertools import takewhile
 
 import click
 
@@ -9,6 +10,8 @@ from opencache.errors import UserError
 
 COMMANDS = (
     "demo",
+    "estimate",
+    "init",
     "serve",
     "check",
     "status",
@@ -21,6 +24,25 @@ COMMANDS = (
     "simulate",
     "paper",
 )
+# Given twice, these plainly ask for both.
+MEANT_AS_A_LIST = ("--node", "--slots")
+
+
+def _check_second_values(command: click.Command, arguments: list[str]) -> None:
+    """click would silently take the last, which a script may do on purpose."""
+    options = [each for each in command.params if isinstance(each, click.Option)]
+    takes_values = {name: each for each in options if not each.is_flag for name in each.opts}
+    given: dict[str, str] = {}
+    words = iter(takewhile("--".__ne__, arguments))
+    for word in words:
+        name, has_value, value = word.partition("=")
+        if option := takes_values.get(name):
+            value = value if has_value else next(words, "")
+            if option.multiple or given.setdefault(name, value) == value:
+                continue
+            if name in MEANT_AS_A_LIST:
+                raise UserError(f"{name} is given twice, and takes one value")
+            click.echo(f"warning: {name} is given twice; the last one counts", err=True)
 
 
 class _Commands(click.Group):
@@ -34,6 +56,14 @@ class _Commands(click.Group):
             return None
         command: click.Command = importlib.import_module(f"{__name__}.{cmd_name}").command
         return command
+
+    def resolve_command(
+        self, ctx: click.Context, args: list[str]
+    ) -> tuple[str | None, click.Command | None, list[str]]:
+        name, command, rest = super().resolve_command(ctx, args)
+        if command:
+            _check_second_values(command, rest)
+        return name, command, rest
 
     def invoke(self, ctx: click.Context) -> object:
         try:

@@ -7,7 +7,7 @@ from pydantic import TypeAdapter, ValidationError
 
 from opencache.config.addresses import HostPattern
 from opencache.errors import UserError
-from opencache.lab.certificates import write_certificate
+from opencache.lab.stage.certificates import write_certificate
 
 
 @click.command("certificate")

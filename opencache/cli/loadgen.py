@@ -3,38 +3,53 @@
 import asyncio
 import json
 import math
+import re
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import click
 
+from opencache.config.text import read_text
 from opencache.config.units import format_size, positive_duration
 from opencache.errors import UserError
 from opencache.lab.commands import (
     EXISTING_FILE,
     OnProgress,
+    host_option,
     plain_console,
     run_until_signalled,
     showing_progress,
     table_of,
     traces_option,
 )
-from opencache.lab.loadgen import LATE_SECONDS, LoadGenerator
-from opencache.lab.target import Target
-from opencache.lab.traffic import Traffic
-from opencache.lab.workload import MAX_RATE, load_workload
+from opencache.lab.load.advice import advice_on
+from opencache.lab.load.generator import LATE_SECONDS, LoadGenerator
+from opencache.lab.load.scripts import MadeUp, Replay, Script
+from opencache.lab.load.target import Target
+from opencache.lab.logs.log import Log
+from opencache.lab.workloads.traffic import Traffic
+from opencache.lab.workloads.workload import MAX_RATE, find_workload, load_workload
 
 
 @click.command("loadgen", context_settings={"show_default": True})
-@click.argument("workload", type=click.Path(path_type=Path))
+@click.argument(
+    "sources",
+    metavar="WORKLOAD | LOG...",
+    nargs=-1,
+    required=True,
+    type=click.Path(allow_dash=True, path_type=Path),
+)
 @click.option("--target", metavar="URL", required=True, help="Such as https://127.0.0.1:8443.")
-@click.option("--ca", type=EXISTING_FILE, help="Trust these PEM certificates.")
+@click.option(
+    "--ca", type=EXISTING_FILE, multiple=True, help="Trust these PEM certificates; may be repeated."
+)
 @click.option("--insecure", is_flag=True, help="Trust any certificate.")
 @click.option("--http2", is_flag=True, help="Speak HTTP/2, with many requests on a connection.")
 @click.option(
     "--rate",
     type=click.FloatRange(1e-6, MAX_RATE),
-    help="Requests a second, in place of the workload's.",
+    help="Requests a second, in place of the workload's or the log's.",
 )
 @click.option(
     "--duration",
@@ -51,12 +66,13 @@ from opencache.lab.workload import MAX_RATE, load_workload
 @click.option(
     "--timeout", type=positive_duration, metavar="DURATION", default="30s", help="For a request."
 )
+@host_option
 @traces_option
 @click.option("--json", "as_json", is_flag=True, help="Print the results as JSON.")
 def command(
-    workload: Path,
+    sources: tuple[Path, ...],
     target: str,
-    ca: Path | None,
+    ca: tuple[Path, ...],
     insecure: bool,
     http2: bool,
     rate: float | None,
@@ -64,23 +80,36 @@ def command(
     flat_out: bool,
     connections: int | None,
     timeout: float,
+    host: str | None,
     traces: Path | None,
     as_json: bool,
 ) -> None:
-    """Send a workload to a node whose origins are `opencache origin` stubs.
+    """Send requests to a node: a workload's, or those of logs or a list of URLs.
+
+    A workload needs origins that are `opencache origin` stubs. A log is replayed against the
+    real content.
 
     Exits 1 if a request fails or a body is wrong.
     """
     if rate and math.isnan(rate):
         raise UserError("--rate: should be a number")
-    loaded = load_workload(workload, traces)
     # Flat out, the schedule means nothing, so --duration is time on the clock.
     time_limit = duration if duration and flat_out else math.inf
-    if duration and flat_out:
-        duration = None if loaded.has_traces else math.inf
-    overrides = {"rate": rate or loaded.rate, "duration": duration or loaded.duration}
+    scheduled = math.inf if time_limit < math.inf else duration
+    script: Script
+    if logs := _logs_in(sources):
+        script = Replay(logs, host, rate, scheduled)
+    else:
+        loaded = load_workload(sources[0], traces, rate=rate, duration=duration)
+        if scheduled == math.inf:
+            loaded = loaded.model_copy(
+                update={"duration": None if loaded.has_traces else scheduled}
+            )
+        script = MadeUp(traffic := Traffic(loaded))
+        for note in traffic.notes:
+            click.echo(note, err=True)
     generator = LoadGenerator(
-        Traffic(loaded.model_copy(update=overrides)),
+        script,
         Target(target, ca, insecure=insecure, http2=http2),
         connections=connections or (32 if flat_out else 256),
         timeout=timeout,
@@ -94,8 +123,21 @@ def command(
         click.echo(json.dumps(summary, indent=2))
     else:
         _print_table(summary)
-    _warn(summary)
+    _warn(summary, script)
     raise SystemExit(1 if summary["errors"] or summary["wrong_bodies"] else 0)
+
+
+def _logs_in(sources: tuple[Path, ...]) -> list[Log] | None:
+    """None if the one source is a workload."""
+    if len(sources) > 1 or str(sources[0]) == "-":
+        return list(map(Log, sources))
+    if (path := find_workload(sources[0])).suffix in (".yaml", ".yml"):
+        return None
+    # A workload may have any name, and may be written as JSON.
+    with suppress(UserError):
+        if path.is_file() and re.search(r'(?m)^providers\s*:|"providers"\s*:', read_text(path)):
+            return None
+    return [Log(path)]
 
 
 async def _run(generator: LoadGenerator, on_progress: OnProgress) -> None:
@@ -113,14 +155,25 @@ async def _run(generator: LoadGenerator, on_progress: OnProgress) -> None:
 
 def _print_table(summary: dict[str, Any]) -> None:
     table = table_of(
-        "provider", "requests", "hit ratio", "req/s", "data/s", "p50 ms", "p90 ms", "p99 ms"
+        "provider",
+        "requests",
+        "hit ratio",
+        "by bytes",
+        "req/s",
+        "data/s",
+        "p50 ms",
+        "p90 ms",
+        "p99 ms",
     )
     for row in [*summary["providers"], {"name": "all", **summary}]:
         latencies = (row["latency_ms"][name] for name in ("p50", "p90", "p99"))
         table.add_row(
             row["name"],
             f"{row['requests']:,}",
-            "-" if row["hit_ratio"] is None else f"{row['hit_ratio']:.4f}",
+            *(
+                "-" if row[key] is None else f"{row[key]:.4f}"
+                for key in ("hit_ratio", "byte_hit_ratio")
+            ),
             f"{row['requests_per_second']:,.0f}",
             format_size(row["bytes_per_second"]),
             *("-" if latency is None else f"{latency:.1f}" for latency in latencies),
@@ -133,9 +186,16 @@ def _print_table(summary: dict[str, Any]) -> None:
     )
 
 
-def _warn(summary: dict[str, Any]) -> None:
+def _warn(summary: dict[str, Any], script: Script) -> None:
+    if isinstance(script, Replay):
+        for log in script.logs:
+            for fault in log.faults():
+                click.echo(f"{log.name}: {fault}", err=True)
+        for cause, count in script.left_out.items():
+            click.echo(f"{count:,} lines were left out: {cause}.", err=True)
     for cause, count in summary["error_causes"].items():
-        click.echo(f"{count:,} requests failed: {cause}", err=True)
+        advice = advice_on(cause, is_replay=isinstance(script, Replay))
+        click.echo(f"{count:,} requests failed: {cause}" + (advice and f". {advice}"), err=True)
     if summary["wrong_bodies"]:
         click.echo(
             f"{summary['wrong_bodies']:,} bodies were not what `opencache origin` serves "

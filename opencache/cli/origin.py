@@ -9,8 +9,8 @@ import click
 from opencache.config.addresses import Address, parse_address
 from opencache.errors import UserError
 from opencache.lab.commands import EXISTING_FILE, duration, run_until_signalled
-from opencache.lab.processes import STUB_READY
-from opencache.lab.stub import Stub, server_context, serving
+from opencache.lab.stage.processes import STUB_READY
+from opencache.lab.stage.stub import Stub, server_context, serving
 
 
 @click.command("origin", context_settings={"show_default": True})

@@ -4,19 +4,20 @@ from pathlib import Path
 
 import click
 
+from opencache.bundled import BUNDLED
 from opencache.config.document import Document
 from opencache.errors import UserError
-from opencache.lab.charts import require_matplotlib, to_svg
+from opencache.lab.charts import to_svg
 from opencache.lab.commands import check_writable, showing_progress, write_file
 from opencache.lab.paper.experiments import EXPERIMENTS
 from opencache.lab.paper.plan import Plan
-from opencache.lab.workload import load_workload
-
-BUNDLED_PLAN = Path("config/paper/experiments.yaml")
+from opencache.lab.workloads.workload import load_workload
 
 
 @click.command("paper")
-@click.argument("plan", type=click.Path(path_type=Path), default=BUNDLED_PLAN)
+@click.argument(
+    "plan", type=click.Path(path_type=Path), default=BUNDLED / "paper" / "experiments.yaml"
+)
 @click.option(
     "--out",
     metavar="FOLDER",
@@ -28,17 +29,14 @@ BUNDLED_PLAN = Path("config/paper/experiments.yaml")
 def command(plan: Path, out: Path) -> None:
     """Run the SDCP paper's experiments, print their tables and draw their figures.
 
-    PLAN is config/paper/experiments.yaml unless given.
+    PLAN is the bundled paper/experiments.yaml unless given.
     """
-    if plan == BUNDLED_PLAN and not plan.exists():
-        raise UserError(f"{plan} is not here: run this in a checkout, or give the file's path")
     experiments = {name: each for name, each in Document(plan).parse(Plan) if each}
     if not experiments:
         raise UserError(f"{plan}: names none of the experiments a to e")
     workloads = {
         name: load_workload(each.workload, needs_slots=True) for name, each in experiments.items()
     }
-    require_matplotlib()
     try:
         out.mkdir(parents=True, exist_ok=True)
     except OSError as error:

@@ -1,5 +1,6 @@
 """`opencache purge`"""
 
+import re
 from pathlib import Path
 
 import click
@@ -43,10 +44,21 @@ def command(
     Exits 1, and names the node, if one is not reached or does not finish.
     """
     exact = gather_urls(urls, files)
-    flags = {"case-sensitive": case_sensitive, "match-query-string": match_query_string}
-    matches = [{"pattern": each, **flags} for each in gather_patterns(patterns, pattern_files)]
+    matches = [
+        # A pattern that has a query could not match without it.
+        {
+            "pattern": each,
+            "case-sensitive": case_sensitive,
+            "match-query-string": match_query_string or "$?" in each.replace("$$", ""),
+        }
+        for each in gather_patterns(patterns, pattern_files)
+    ]
     if not exact and not matches:
         raise UserError("nothing to purge: give URLs, --file, --pattern or --pattern-file")
+    if wild := next((url for url in exact if re.search(r"\*$|/\*[./]", url)), None):
+        raise UserError(
+            f"{wild[:200]!r}: a URL has no wildcards; use --pattern, where $* is a literal *"
+        )
     if any("*" in url for url in exact):
         click.echo("A * in a URL matches only itself. For a wildcard, use --pattern.", err=True)
     if len(matches) > MAX_BANS:

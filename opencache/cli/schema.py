@@ -25,8 +25,12 @@ class _ForEditors(GenerateJsonSchema):
         return {"anyOf": [inner, {"type": "null"}]} if isinstance(default, Section) else inner
 
 
+def schema_text() -> str:
+    schema = Settings.model_json_schema(schema_generator=_ForEditors)
+    return json.dumps({"$schema": _ForEditors.schema_dialect, **schema}, indent=2)
+
+
 @click.command("schema")
 def command() -> None:
     """Print the JSON Schema of the settings, for editors."""
-    schema = Settings.model_json_schema(schema_generator=_ForEditors)
-    click.echo(json.dumps({"$schema": _ForEditors.schema_dialect, **schema}, indent=2))
+    click.echo(schema_text())

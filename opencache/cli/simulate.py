@@ -6,20 +6,19 @@ from typing import get_args
 
 import click
 
-from opencache.lab.charts import require_matplotlib
 from opencache.lab.commands import (
     check_writable,
-    plain_console,
+    print_parts,
     showing_progress,
-    table_of,
     traces_option,
     write_file,
 )
+from opencache.lab.page import Table
 from opencache.lab.simulator.comparison import MAX_RUNS, compare, summary
 from opencache.lab.simulator.policies import EXTRA_POLICIES, POLICIES
 from opencache.lab.simulator.report import HEADINGS, caption, page, rows
-from opencache.lab.traffic import Traffic
-from opencache.lab.workload import Model, load_workload
+from opencache.lab.workloads.traffic import Traffic
+from opencache.lab.workloads.workload import Model, load_workload
 
 
 @click.command("simulate")
@@ -57,12 +56,16 @@ def command(
     report: Path | None,
     as_json: bool,
 ) -> None:
-    """Compare ways of sharing a cache on one workload, in virtual time."""
+    """Compare ways of sharing a cache on one workload, in virtual time.
+
+    WORKLOAD is a file, or the name of a bundled one, such as flood.
+    """
     loaded = load_workload(workload, traces, needs_slots=True, model=model, slots=slots)
     if report:
-        require_matplotlib()
         check_writable(report)
     traffic = Traffic(loaded)
+    for note in traffic.notes:
+        click.echo(note, err=True)
     known = POLICIES | EXTRA_POLICIES
     chosen = {name: each for name, each in known.items() if name in (policies or POLICIES)}
     with showing_progress("simulating") as on_progress:
@@ -70,11 +73,7 @@ def command(
     if as_json:
         click.echo(json.dumps(summary(traffic, results), indent=2))
     else:
-        table = table_of(*HEADINGS)
-        for row in rows(results):
-            table.add_row(*row)
-        plain_console().print(table)
-        click.echo(caption(traffic, results))
+        print_parts([Table(HEADINGS, list(rows(traffic, results))), caption(traffic, results)])
     if report:
         write_file(report, page(workload.name, traffic, results).encode(errors="replace"))
         click.echo(f"Wrote {report}.", err=True)

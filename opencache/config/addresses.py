@@ -29,6 +29,12 @@ class Address:
     def is_loopback(self) -> bool:
         return ipaddress.ip_address(self.host).is_loopback
 
+    def overlaps(self, other: "Address") -> bool:
+        """Whether the two could not both be listened on."""
+        is_anywhere = not {self.host, other.host}.isdisjoint(("0.0.0.0", "::"))
+        shares_a_port = self.port == other.port != 0 and self.family == other.family
+        return shares_a_port and (is_anywhere or self.host == other.host)
+
     @property
     def family(self) -> socket.AddressFamily:
         return socket.AF_INET6 if ":" in self.host else socket.AF_INET
@@ -89,7 +95,8 @@ def _host(written: str) -> str:
     except UnicodeError:
         host = None
     if host is None:
-        raise ValueError(f"{written!r} is not a host name or IP address")
+        hint = "; write it with no scheme or path" * ("/" in text)
+        raise ValueError(f"{written!r} is not a host name or IP address{hint}")
     return host
 
 

@@ -45,6 +45,7 @@ def _name(written: str) -> str:
 
 
 BaseUrl = Annotated[str, AfterValidator(_base_url)]
+Name = Annotated[str, AfterValidator(_name)]
 Authority = Annotated[str, AfterValidator(_authority)]
 Hosts = Annotated[tuple[HostPattern, ...], BeforeValidator(listed), one_or_many("string")]
 
@@ -76,7 +77,7 @@ class ProviderSettings(Rules):
         json_schema_extra={"anyOf": [{"required": ["origin"]}, {"required": ["sealed"]}]}
     )
 
-    name: Annotated[str, AfterValidator(_name)]
+    name: Name
     """Names the provider in logs, metrics and the store."""
     hosts: Annotated[
         tuple[HostPattern, ...],

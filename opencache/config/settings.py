@@ -24,6 +24,7 @@ from opencache.config.units import (
     PositiveDuration,
     PositiveSize,
     Size,
+    format_size,
     parse_count,
 )
 from opencache.rules.hosts import is_loopback
@@ -47,8 +48,9 @@ class ListenSettings(Section):
         kinds: dict[Address, str] = {}
         for kind, addresses in self:
             for address in addresses:
-                if address.port and address in kinds:
-                    raise BadValue((kind,), f"{address} is already used by {kinds[address]}")
+                for other in filter(address.overlaps, kinds):
+                    cause = f"{address} is already used by {kinds[other]}, which listens on {other}"
+                    raise BadValue((kind,), cause)
                 kinds[address] = kind
         if not self.http and not self.https:
             raise ValueError("needs an http or https address")
@@ -56,8 +58,12 @@ class ListenSettings(Section):
 
 
 class StorageSettings(Section):
+    hints = dict.fromkeys(("size", "max_size", "cache_size", "total", "space", "disk"), "capacity")
+
+    capacity: PositiveSize = 1024 * MIB
+    """Such as 500GB, rounded down to whole slots."""
     slots: PositiveCount = 1024
-    """The capacity is `slots` times `slot_size`."""
+    """In place of `capacity`, which is then `slots` times `slot_size`."""
     slot_size: PositiveSize = MIB
     """The unit in which space moves."""
     path: RelativePath | None = None
@@ -75,14 +81,17 @@ class StorageSettings(Section):
     max_object: PositiveSize | None = None
     """The most that one response stores. Left out: an eighth of the capacity."""
 
-    @property
-    def capacity(self) -> int:
-        return self.slots * self.slot_size
-
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if self.capacity > 2**52:
-            raise BadValue(("slots",), "slots times slot_size is more than 4 PiB")
+        given = self.model_fields_set & {"capacity", "slots"}
+        slots = self.capacity // self.slot_size if "capacity" in given else self.slots
+        if len(given) > 1:
+            raise BadValue(("capacity",), "stands in place of slots; give only one of the two")
+        if not slots:
+            raise BadValue(("capacity",), f"is less than one slot of {format_size(self.slot_size)}")
+        if slots * self.slot_size > 2**52:
+            raise BadValue((*(given or ["slot_size"]),), "the capacity is more than 4 PiB")
+        vars(self).update(slots=slots, capacity=slots * self.slot_size)  # the model is frozen
         if self.secret_file and not self.path:
             raise BadValue(("secret_file",), "needs storage.path")
         return self
@@ -261,7 +270,7 @@ class Settings(Section):
                 raise BadValue(
                     ("providers", index, key),
                     f"the providers' {key} add up to {total} here, "
-                    f"above the capacity of {self.storage.slots} (storage.slots)",
+                    f"above the capacity of {self.storage.slots} slots",
                 )
         return self
 

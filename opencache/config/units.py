@@ -78,6 +78,18 @@ def format_size(size: float) -> str:
     return f"{size:.1f}".removesuffix(".0") + f" {unit}"
 
 
+def decimal_unit(size: float) -> tuple[str, int]:
+    """Traffic is billed in powers of 1,000."""
+    units = enumerate(("B", "kB", "MB", "GB", "TB", "PB"))
+    power, unit = max((n, unit) for n, unit in units if abs(size) >= 1000**n or not n)
+    return unit, 1000**power
+
+
+def format_bytes(size: float) -> str:
+    unit, worth = decimal_unit(size)
+    return f"{float(f'{size / worth:.3g}'):z,g} {unit}"
+
+
 def _written(*examples: str) -> WithJsonSchema:
     return WithJsonSchema({"type": ["string", "number"], "examples": list(examples)})
 

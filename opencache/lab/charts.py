@@ -1,6 +1,5 @@
 """Charts as plain data, and the one place that draws them with matplotlib."""
 
-import importlib.util
 import io
 import math
 import warnings
@@ -11,7 +10,6 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from opencache.allocation.counts import Reals
-from opencache.errors import UserError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -29,6 +27,8 @@ _STYLE = {
     "axes.spines.right": False,
     "axes.axisbelow": True,
 }
+# So few points are each marked.
+MAX_MARKED = 8
 _DASHES = ("-", "--", "-.", ":")
 
 
@@ -53,19 +53,9 @@ def time_axis(times: Reals) -> tuple[str, Reals]:
     return "seconds", times
 
 
-def require_matplotlib() -> None:
-    """Call before a long run, not after it."""
-    if importlib.util.find_spec("matplotlib") is None:
-        raise UserError(
-            "plots need matplotlib, from the extra `plot`: pip install matplotlib, "
-            "or in a checkout pip install -e '.[plot]'"
-        )
-
-
 def to_svg(charts: Sequence[Chart]) -> bytes:
     """The charts side by side, two to a row."""
-    require_matplotlib()
-    import matplotlib.style
+    import matplotlib.style  # it takes a second, and most runs draw nothing
     from matplotlib.figure import Figure
 
     columns = min(2, len(charts))
@@ -89,7 +79,8 @@ def _draw(chart: Chart, axes: "Axes") -> None:
             places = np.arange(len(y)) + (number + 0.5) * width - 0.4
             handles.append(axes.bar(places, y, width, yerr=margins, capsize=2))
         elif margins is None:
-            handles += axes.plot(chart.x, y, _DASHES[number % 4], linewidth=1.4)
+            style = "o" * (len(y) <= MAX_MARKED) + _DASHES[number % 4]
+            handles += axes.plot(chart.x, y, style, linewidth=1.4, markersize=4)
         else:
             style = "." + _DASHES[number % 4]
             handles.append(axes.errorbar(chart.x, y, margins, fmt=style, capsize=2, linewidth=1.2))
@@ -99,6 +90,8 @@ def _draw(chart: Chart, axes: "Axes") -> None:
         axes.set(**{f"{chart.log}scale": "log"})
         axis = axes.xaxis if chart.log == "x" else axes.yaxis
         axis.set_major_formatter("{x:g}")
+        if chart.log == "x" and len(chart.x) <= MAX_MARKED:
+            axes.set_xticks(chart.x)
         axis.set_minor_formatter("")
     else:
         axes.ticklabel_format(axis="y", style="plain", useOffset=False)

@@ -5,9 +5,9 @@ import contextlib
 import os
 import signal
 import time
-from collections.abc import Callable, Coroutine, Iterator
+from collections.abc import Coroutine, Iterable, Iterator
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import click
 import uvloop
@@ -18,10 +18,16 @@ from rich.table import Table
 
 from opencache.config.units import parse_duration
 from opencache.errors import UserError
+from opencache.lab import page
+from opencache.rules.hosts import normalise_host
 
 Result = TypeVar("Result")
-# Takes the fraction done.
-OnProgress = Callable[[float], None]
+
+
+class OnProgress(Protocol):
+    def __call__(self, done: float | None, note: str = "", /) -> None:
+        """`done` is a fraction, or None where the whole is not known."""
+
 
 SECONDS_BETWEEN_LINES = 5.0
 EXISTING_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
@@ -31,6 +37,15 @@ traces_option = click.option(
     type=click.Path(exists=True, file_okay=False, path_type=Path),
     help="The folder that holds the workload's traces, if not the workload's own.",
 )
+
+
+def _host(written: str) -> str:
+    if not (host := normalise_host(written.encode(errors="replace"))):
+        raise ValueError(f"{written!r} is not a host name, such as films.example")
+    return host
+
+
+host_option = click.option("--host", type=_host, metavar="HOST", help="For lines that name none.")
 
 
 def duration(written: str) -> float:
@@ -75,6 +90,22 @@ def table_of(first: str, *figures: str) -> Table:
     return table
 
 
+def print_parts(parts: Iterable[page.Part]) -> None:
+    """All but the charts."""
+    console = plain_console()
+    for part in parts:
+        match part:
+            case str():
+                console.print(part, soft_wrap=True)
+            case page.Table(headings, rows):
+                table = table_of(*headings)
+                for row in rows:
+                    table.add_row(*row)
+                console.print(table)
+            case page.Points(heading, points):
+                console.print("\n- ".join([f"\n{heading}:", *points]), soft_wrap=True)
+
+
 @contextlib.contextmanager
 def showing_progress(label: str) -> Iterator[OnProgress]:
     """A bar on a terminal, and elsewhere a line now and then. Both go to stderr."""
@@ -83,16 +114,21 @@ def showing_progress(label: str) -> Iterator[OnProgress]:
         name = TextColumn("{task.description}", markup=False)
         columns = name, BarColumn(), TaskProgressColumn(), TimeRemainingColumn()
         with Progress(*columns, console=console, transient=True, refresh_per_second=2) as bar:
-            task = bar.add_task(label, total=1)
-            yield lambda done: bar.update(task, completed=done)
+            task = bar.add_task(label, total=None)
+
+            def update(done: float | None, note: str = "") -> None:
+                total = None if done is None else 1
+                bar.update(task, total=total, completed=done, description=f"{label} {note}")
+
+            yield update
         return
     last_line = time.monotonic()
 
-    def print_line(done: float) -> None:
+    def print_line(done: float | None, note: str = "") -> None:
         nonlocal last_line
         if time.monotonic() - last_line >= SECONDS_BETWEEN_LINES:
             last_line = time.monotonic()
-            console.print(f"{label}: {done:.0%}")
+            console.print(f"{label}:", *([] if done is None else [f"{done:.0%}"]), note)
 
     yield print_line
 

@@ -14,13 +14,14 @@ from rich.table import Table
 from opencache.config.units import format_size
 from opencache.errors import UserError
 from opencache.lab.commands import table_of
-from opencache.lab.loadgen import LoadGenerator
-from opencache.lab.rig import Rig, running_rig
+from opencache.lab.load.generator import LoadGenerator
+from opencache.lab.load.scripts import MadeUp
+from opencache.lab.load.tally import Tally
 from opencache.lab.simulator.comparison import compare
 from opencache.lab.simulator.policies import POLICIES
-from opencache.lab.tally import Tally
-from opencache.lab.traffic import Traffic
-from opencache.lab.workload import Workload
+from opencache.lab.stage.rig import Rig, running_rig
+from opencache.lab.workloads.traffic import Traffic
+from opencache.lab.workloads.workload import Workload
 
 Status = dict[str, Any]
 
@@ -68,7 +69,7 @@ async def run_demo(duration: float, console: Console, *, keep_running: bool) -> 
             "Films is sealed: it runs the second node, and the first cannot decrypt its traffic.\n"
         )
         # Fewer than the narrowest ghost band: on a busy machine, more would hide its repeats.
-        generator = LoadGenerator(Traffic(workload), rig.target, connections=6, timeout=10)
+        generator = LoadGenerator(MadeUp(Traffic(workload)), rig.target, connections=6, timeout=10)
         status = await _watch(generator, rig, console)
         faultless = _conclude(generator, status, duration, console)
         if keep_running:
@@ -158,4 +159,4 @@ async def _keep_running(rig: Rig, duration: float, console: Console) -> None:
         soft_wrap=True,
     )
     for seed in itertools.count(2):
-        await LoadGenerator(Traffic(demo_workload(duration, seed)), rig.target).run()
+        await LoadGenerator(MadeUp(Traffic(demo_workload(duration, seed))), rig.target).run()

@@ -7,6 +7,8 @@ from contextlib import contextmanager
 from functools import cache, partial
 from pathlib import Path
 
+from yarl import URL
+
 from opencache.cdni.signing import Keys, load_keys
 from opencache.config.addresses import UnixAddress
 from opencache.config.document import Document
@@ -15,6 +17,7 @@ from opencache.config.section import BadValue, Location
 from opencache.config.settings import OperatorSettings, Settings
 from opencache.errors import UserError
 from opencache.node.certificates import Certificate, load_certificate, load_trust
+from opencache.node.fitting import misfits
 from opencache.node.snapshot import Snapshot
 from opencache.origin.client import Trust
 from opencache.rules.hosts import find_owner
@@ -54,6 +57,8 @@ class Setup:
         self.operator = self._load_operator(settings.operator) if settings.operator else None
         self._first = next(iter(self.certificates.values()), self.redirection_certificate)
         self._warn_of_idle_settings()
+        for location, cause in misfits(settings):
+            self._warn(location, cause)
 
     def context_for(self, server_name: str) -> ssl.SSLContext | None:
         certificate = find_owner(self._by_server_name, server_name) or self._first
@@ -65,6 +70,9 @@ class Setup:
         self._by_server_name |= dict.fromkeys(provider.hosts, certificate)
         if certificate:
             self.certificates[name] = certificate
+        if any(_may_lead_back(URL(url), provider.hosts) for url in provider.origin):
+            cause = "is among the provider's hosts, so that name may lead back to this node"
+            self._warn((*at, "origin"), cause)
         if provider.origin_ca:
             with self._at(*at, "origin_ca"):
                 wider = provider.follow_redirects and self._load_trust(provider.origin_ca, True)
@@ -144,6 +152,13 @@ class Setup:
         except (BadValue, UserError) as error:
             below = error.location if isinstance(error, BadValue) else ()
             raise UserError(self.document.describe(location + below, str(error))) from None
+
+
+def _may_lead_back(origin: URL, hosts: tuple[str, ...]) -> bool:
+    """Clients come to the usual ports, by names that have been pointed at the node."""
+    return origin.is_default_port() and bool(
+        find_owner(dict.fromkeys(hosts, True), origin.host or "")
+    )
 
 
 def _read_token(snapshot: Snapshot, path: Path) -> str:

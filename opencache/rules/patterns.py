@@ -10,6 +10,7 @@ MAX_QUICK_STEPS = 200_000
 
 _PCHAR = r"(?:%[0-9A-Fa-f]{2}|[^/?%])"
 _PIECE = re.compile(r"\$.?|.", re.DOTALL)
+_QUERY_MARK = re.compile(r"\?(?=[\w.*%-]+=)|(?:(?<=\.\w\w)|(?<=\.\w{3})|(?<=\.\w{4}))\?(?=\*$)")
 # Hosts are compared as the router spells them: no port, no final dot, lower case.
 _SCHEME_AND_HOST = re.compile(
     r"([^/:]*://)(\[[^/\]]*\]|(?:\*\.)?[^/:*]*?(?=\.?(?:[:/]|$)))\.?(?::\d+)?"
@@ -43,6 +44,17 @@ def literal_host(pattern: str) -> str | None:
     """The one host that the pattern can match, if it names one."""
     match = _SCHEME_AND_HOST.match(pattern)
     return match[2] if match and match[2] and not {"*", "?", "$"} & set(match[2]) else None
+
+
+def wildcard_domain(pattern: str) -> str | None:
+    """`.films.example`, if the pattern is for the hosts below that."""
+    match = re.match(r"[^/:]*://\*((?:\.[\w-]+){2,})(?:[:/]|$)", pattern)
+    return match[1].lower() if match else None
+
+
+def with_query_escaped(pattern: str) -> str:
+    """The pattern with `$?` for a `?` that plainly begins a query, where `?` cannot match."""
+    return pattern if "$?" in pattern else _QUERY_MARK.sub("$?", pattern, count=1)
 
 
 def with_host(pattern: str, host: str) -> str | None:

@@ -7,7 +7,7 @@ import pytest
 import yaml
 
 from opencache.admin.status import OriginHealth, ReloadStatus, SealedStatus
-from opencache.lab.processes import running_node, running_origin
+from opencache.lab.stage.processes import running_node, running_origin
 from tests.admin.served import provider
 from tests.support.programs import require
 from tools.browser import running_browser, set_screen

@@ -127,6 +127,23 @@ async def test_preposition_fills_the_cache_and_names_what_failed(node, origin):
     assert (hit.outcome, hit.body, len(origin.requests)) == ("hit", film.body, 3)
 
 
+async def test_preposition_stores_under_a_scheme_that_is_served(start, origin):
+    node = await start()
+    origin.always()
+    assert (await node.trigger("preposition", "https://films.example/a"))["status"] == "complete"
+    assert (await node.get()).outcome == "hit"
+
+
+@pytest.mark.parametrize(
+    ("domain", "is_ours"),
+    [("films.example", True), ("eu.v.films.example", True), ("flims.example", False)],
+)
+async def test_a_wildcard_host_must_cover_one_of_the_providers(start, domain, is_ours):
+    node = await start(provider={"hosts": "*.v.films.example"})
+    status = await node.trigger("purge", patterns=[f"https://*.{domain}/*"])
+    assert status["status"] == ("processed" if is_ours else "failed")
+
+
 async def test_preposition_is_bounded_and_can_be_cancelled(node, origin):
     path = await node.submit("preposition", *(url(f"/{n}") for n in range(50)))
     under_way = [await origin.next() for _ in range(4)]
@@ -210,6 +227,7 @@ def patterns(*listed):
         (patterns("bare"), 400, "object with a pattern"),
         (patterns({"pattern": "/v/*"}), 400, "whole URL"),
         (patterns({"pattern": url("/$x")}), 400, "escape"),
+        (patterns({"pattern": url("/a.bin?v=*")}), 400, "write $? to begin a query"),
         (patterns({"pattern": url("/a$?b")}), 400, "match-query-string"),
         (patterns({"pattern": "*", "case-sensitive": "yes"}), 400, "true or false"),
         (command(type="preposition", **{"content.patterns": [{"pattern": "*"}]}), 400, "no patt"),

@@ -11,6 +11,7 @@ from click.testing import CliRunner
 
 from opencache.cli import main
 from tests.admin.served import listening
+from tests.support.lab import opencache
 
 URL = "https://films.example/a.mp4"
 
@@ -177,6 +178,12 @@ async def test_a_nodes_certificate_is_verified(run, tmp_path):
         (["films.example/a.mp4"], "is not a URL"),
         (["https:///a.mp4"], "is not a URL"),
         (["--pattern", "/films/*"], "is not a pattern"),
+        (["https://films.example/a/*"], "a URL has no wildcards"),
+        (["--pattern", "https://films.example/a/.*"], "is a regular expression"),
+        (["--pattern", r"https://films.example/*\.ts"], "is a regular expression"),
+        (["--pattern", "https://films.example/*.{ts,m4s}"], "give a pattern for each"),
+        (["--pattern", "https://films.example/season-1/"], "end it with *"),
+        ([URL, "--timeout=0s", "--timeout", "never"], "--timeout is given twice; the last one"),
         (["--file", "no-such-file"], "no-such-file: cannot be read"),
         ([URL, "--ca", "no-such-file"], "cannot be read as PEM"),
         ([URL, "--token-file", "/dev/null"], "should hold a token"),
@@ -189,9 +196,61 @@ async def test_bad_input_is_refused_before_anything_is_sent(api, run, arguments,
     assert cause in result.stderr
 
 
-async def test_a_bad_line_is_named(run, tmp_path):
-    (tmp_path / "urls").write_text(f"{URL}\nnonsense\n")
-    assert "urls:2: 'nonsense'" in (await run("purge", "--file", tmp_path / "urls")).stderr
+@pytest.mark.parametrize(
+    ("text", "meant"),
+    [
+        (f"{URL} # old", [URL]),
+        (f"{URL} {URL}2\t{URL}3, {URL}4", [URL, f"{URL}2", f"{URL}3", f"{URL}4"]),
+        (f'{URL},{URL}2\n"{URL}3","{URL}4"', [URL, f"{URL}2", f"{URL}3", f"{URL}4"]),
+        (f"{URL};;\n,,", [URL]),
+        (f'"{URL},2024-01-01",old', [f"{URL},2024-01-01"]),
+        (f'sep=;\nAdded;URL\n2024-01-01;{URL}\n;\nsoon;"{URL};v=1"', [URL, f"{URL};v=1"]),
+        (f"url\n{URL}", [URL]),
+        (f"{URL},b.mp4\n{URL};v=1\n{URL}?next={URL},{URL}", None),
+        ("https://films.example/v_,500,800,.mp4.csmil/master.m3u8", None),
+        (
+            "https://films.example/news 2024-01-01.mp4",
+            ["https://films.example/news%202024-01-01.mp4"],
+        ),
+    ],
+    ids=range(10),
+)
+async def test_a_line_purges_what_was_meant(api, run, tmp_path, text, meant):
+    (tmp_path / "urls").write_bytes(text.replace("\n", "\r\n").encode("utf-8-sig"))
+    assert (await run("purge", "--file", tmp_path / "urls")).exit_code == 0
+    assert api.triggers[0]["content.urls"] == (meant or text.split())
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "nonsense",
+        f"{URL},2024-01-01",
+        f"{URL} old",
+        f"{URL}\t12",
+        "https://films.example/a;01.02.2024",
+    ],
+)
+async def test_a_bad_line_is_named(api, run, tmp_path, line):
+    (tmp_path / "urls").write_text(f"{URL}\n{line}\n")
+    result = await run("purge", "--file", tmp_path / "urls")
+    assert (result.exit_code, api.triggers, f"urls:2: {line!r}" in result.stderr) == (2, [], True)
+
+
+@pytest.mark.parametrize("query", ["?v=*", "?*", "$?v=*"])
+async def test_a_pattern_with_a_query_purges_it(node, origin, query):
+    origin.always()
+    await node.get("/a.bin?v=1"), await node.get("/b.bin?v=1")
+    line = ["purge", "--pattern", f"https://films.example/a.bin{query}"]
+    line += [
+        "--node",
+        node.addresses["control"][0],
+        "--token-file",
+        node.config.parent / "films.token",
+    ]
+    assert (await asyncio.to_thread(opencache, *line)).exit_code == 0
+    outcomes = [(await node.get(f"/{name}.bin?v=1")).outcome for name in "ab"]
+    assert outcomes == ["fwd=uri-miss; stored", "hit"]
 
 
 async def test_the_token_is_sent_in_clear_only_on_loopback(api, run, monkeypatch):

@@ -63,6 +63,11 @@ async def test_it_marks_a_sealed_provider(served):
     assert "gives no share: not reached" in output
 
 
+async def test_two_nodes_are_refused(served):
+    result = await status("--node", served.url, "--node", "127.0.0.1:1")
+    assert (result.exit_code, "--node is given twice" in result.stderr) == (2, True)
+
+
 async def test_the_token_comes_from_a_file(served, tmp_path):
     served.admin.token = "sesame"
     refused = await status("--node", served.url)

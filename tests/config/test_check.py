@@ -114,6 +114,13 @@ def check(tmp_path, monkeypatch):
         ("listen: {http: 0.0.0.0:80, admin: 0.0.0.0:90}\n" + FILMS, "needs admin.token_file"),
         ("listen: {http: 0.0.0.0:80, control: 0.0.0.0:90}\n" + FILMS, "needs control.tls"),
         (FILMS.replace("[films", "[*.films"), "put quotes around"),
+        ("storage: {size: 500GB}\n" + FILMS, "storage.size: unknown key; did you mean capacity?"),
+        ("storage: {capacity: 1GB, slots: 5}\n" + FILMS, "give only one of the two"),
+        ("storage: {capacity: 500}\n" + FILMS, "capacity: is less than one slot of 1 MiB"),
+        (
+            "listen: {http: 0.0.0.0:80, admin: 127.0.0.1:80}\n" + FILMS,
+            "admin: 127.0.0.1:80 is already used by http",
+        ),
         (FILMS.partition("    origin")[0], "c.yaml:2: providers[0].origin: is required"),
         (SEALED + "    origin: http://a\n", "c.yaml:7: providers[0].origin: belongs in the sealed"),
         (SEALED.replace("    token_file: token\n", ""), "providers[0].token_file: is required"),
@@ -156,6 +163,13 @@ def test_any_encoding_and_line_ending_reads_the_same(tmp_path, encoding):
             FILMS + "    tls: {certificate: news.pem, key: news.key}\n",
             "c.yaml:5: providers[0].tls.certificate: does not cover films.example",
         ),
+        ("storage: {capacity: 3PB}\n" + FILMS, "capacity: 2728.5 TiB is more than this machine's"),
+        ("storage: {slots: 3e9, path: a/b}\n" + FILMS, "slots: 2861 TiB is more than the disk has"),
+        (
+            "storage: {memory: 8GiB}\n" + FILMS,
+            "memory: has no effect without storage.path or workers: the capacity is 1 GiB",
+        ),
+        (FILMS.replace("127.0.0.1:8000", "films.example"), "may lead back to this node"),
         (SEALED, "c.yaml:3: providers[0]: has no max_slots"),
         ("listen: {https: 'unix:a'}\n" + FILMS, "but operator is not set"),
         (OPERATOR + FILMS, "listen.https: needs trusted_proxies and proxy_protocol"),
@@ -166,6 +180,32 @@ def test_a_likely_mistake_draws_a_warning(check, text, warning):
     result = check(text)
     assert result.exit_code == 0
     assert warning in result.stderr
+
+
+def test_it_prints_what_it_understood(check):
+    result = check("storage: {capacity: 2 GB, slot_size: 10MiB}\n" + FILMS + "    min_slots: 5\n")
+    assert (result.stderr, result.stdout.splitlines()) == (
+        "",
+        [
+            "c.yaml is good: 1 provider, 190 slots of 10 MiB in memory.",
+            "Capacity: 1.9 GiB (1.99 GB)",
+            "films: films.example; from http://127.0.0.1:8000; no TLS; at least 50 MiB",
+        ],
+    )
+
+
+def test_a_bad_host_draws_one_error(check):
+    (error,) = check(FILMS.replace("[films.example]", "['https://a.example']")).stderr.splitlines()
+    assert "write it with no scheme or path" in error
+
+
+def test_a_tilde_is_the_home_folder_unless_a_store_is_under_that_name(check, tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path / "home"))
+    settings = "storage: {path: ~/cache, slots: 1}\n" + FILMS
+    assert f"in {tmp_path}/home/cache" in check(settings).stdout
+    (tmp_path / "~/cache").mkdir(parents=True)
+    result = check(settings)
+    assert ("in ~/cache" in result.stdout, "a folder named ~" in result.stderr) == (True, True)
 
 
 @pytest.mark.parametrize(

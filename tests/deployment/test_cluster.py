@@ -9,7 +9,7 @@ from click.testing import CliRunner
 
 from opencache.cli import main
 from opencache.config.addresses import Address
-from opencache.lab.tally import is_hit
+from opencache.lab.load.tally import is_hit
 from tests.support.node import Caller
 from tests.support.programs import require
 from tools.cluster import running_cluster, token_file, zipf_load

@@ -3,9 +3,9 @@ import contextlib
 
 import pytest
 
-from opencache.lab.bodies import Body
-from opencache.lab.client import BadResponse, Client
-from opencache.lab.target import Target
+from opencache.lab.load.http1 import BadResponse, Client
+from opencache.lab.load.target import Target
+from opencache.lab.stage.bodies import Body
 
 BODY = Body("/a", 5)
 BYTES = BODY.read(0, 5)

@@ -9,10 +9,11 @@ import sys
 import aiohttp
 import pytest
 
-from opencache.lab.loadgen import LoadGenerator
-from opencache.lab.rig import running_rig
+from opencache.lab.load.generator import LoadGenerator
+from opencache.lab.load.scripts import MadeUp
 from opencache.lab.simulator.comparison import compare
 from opencache.lab.simulator.policies import POLICIES
+from opencache.lab.stage.rig import running_rig
 from tests.support.lab import opencache, traffic_of
 
 
@@ -29,7 +30,7 @@ def films_and_flood(object_size, **model):
 async def test_the_simulator_and_a_live_node_agree_within_one_point(model, disk):
     traffic = films_and_flood(7000, model=model)
     async with running_rig(traffic.workload, path="store" if disk else None) as rig:
-        generator = LoadGenerator(traffic, rig.target, connections=4, timeout=100)
+        generator = LoadGenerator(MadeUp(traffic), rig.target, connections=4, timeout=100)
         await generator.run()
         status = await rig.status()
     live = generator.summary()

@@ -7,14 +7,15 @@ from aiohttp import web
 
 from opencache.config.addresses import Address
 from opencache.errors import UserError
-from opencache.lab import loadgen
-from opencache.lab.bodies import Body
-from opencache.lab.certificates import write_certificate
-from opencache.lab.loadgen import LoadGenerator
-from opencache.lab.processes import running_origin
-from opencache.lab.stub import Stub, server_context, serving
-from opencache.lab.tally import Tally, is_hit
-from opencache.lab.target import Target
+from opencache.lab.load import generator as loadgen
+from opencache.lab.load.generator import LoadGenerator
+from opencache.lab.load.scripts import MadeUp
+from opencache.lab.load.tally import Tally, is_hit
+from opencache.lab.load.target import Target
+from opencache.lab.stage.bodies import Body
+from opencache.lab.stage.certificates import write_certificate
+from opencache.lab.stage.processes import running_origin
+from opencache.lab.stage.stub import Stub, server_context, serving
 from tests.support.lab import opencache, traffic_of, write_workload
 from tests.support.node import certificate_for
 
@@ -42,7 +43,9 @@ class Altering(Stub):
 
 async def summary_from(stub, **options):
     async with serving(stub, ANY_PORT) as address:
-        generator = LoadGenerator(traffic_of(**BRIEF), Target(f"http://{address}"), **options)
+        generator = LoadGenerator(
+            MadeUp(traffic_of(**BRIEF)), Target(f"http://{address}"), **options
+        )
         await generator.run()
     return generator.summary()
 
@@ -90,7 +93,9 @@ async def test_latency_counts_from_the_schedule_and_a_rate_not_held_is_said(monk
 async def test_certificates_are_checked_for_every_provider(tmp_path):
     certificate, key = write_certificate(["films.example"], tmp_path / "films")
     async with serving(Stub(), ANY_PORT, server_context(certificate, key)) as address:
-        generator = LoadGenerator(traffic_of(**BRIEF), Target(f"https://{address}", certificate))
+        generator = LoadGenerator(
+            MadeUp(traffic_of(**BRIEF)), Target(f"https://{address}", [certificate])
+        )
         with pytest.raises(UserError, match=r"certificate for news\.example is not trusted"):
             await generator.run()
 
@@ -158,13 +163,13 @@ async def test_it_drives_a_node_over_http_2(start, origin, tmp_path, streams):
     settings = {"providers": {name: {"tls": tls} for name in names}, "limits": {"streams": streams}}
     node = await start(**settings)
     target = Target(f"https://{node.addresses['https'][0]}", insecure=True, http2=True)
-    await (generator := LoadGenerator(traffic_of(**BRIEF), target, flat_out=True)).run()
+    await (generator := LoadGenerator(MadeUp(traffic_of(**BRIEF)), target, flat_out=True)).run()
     total = Tally.sum(generator.tallies)
     assert (total.hits + total.misses, total.errors, total.wrong_bodies) == (REQUESTS, {}, 0)
     assert {asked.headers["via"] for asked in origin.requests} == {"2 opencache"}
 
     await node.reload(**settings, http2=False)
     with pytest.raises(UserError, match="does not offer HTTP/2"):
-        await LoadGenerator(traffic_of(**BRIEF), target).run()
+        await LoadGenerator(MadeUp(traffic_of(**BRIEF)), target).run()
     with pytest.raises(UserError, match="--http2 needs an https target"):
         Target("http://127.0.0.1:1", http2=True)

@@ -1,14 +1,13 @@
 import base64
 import json
 import re
-import sys
 from xml.etree import ElementTree
 
 import pytest
 
 from opencache.config.document import Document
 from opencache.lab.paper.plan import Plan
-from opencache.lab.workload import Workload
+from opencache.lab.workloads.workload import Workload
 from tests.support.lab import CONFIG, opencache, write_workload
 
 POLICIES = ["optimal", "uniform", "proportional", "shared", "sdcp", "sdcp-alternating"]
@@ -45,6 +44,17 @@ def test_a_trace_is_replayed_exactly(tmp_path):
         assert (policy["miss_ratio"], policy["byte_miss_ratio"]) == (2 / 4, 400 / 600)
 
 
+def test_a_304_saves_a_request_and_no_bytes(tmp_path):
+    rows = "200,/a,1000\n304,/a,0\n304,/a,0\n200,/a,1000\n"
+    (tmp_path / "shop.csv").write_text("status,url,bytes_sent\n" + rows)
+    path = write_workload(tmp_path, duration=None, providers=[{"name": "s", "trace": "shop.csv"}])
+    result = opencache("simulate", path, "--json", "--policy", "sdcp", "--policy", "belady")
+    assert "taking size from bytes_sent" in result.stderr
+    for policy in json.loads(result.stdout)["policies"].values():
+        assert (policy["miss_ratio"], policy["byte_miss_ratio"]) == (1 / 4, 1 / 2)
+        assert policy["saved_bytes"] == 1000
+
+
 def test_the_report_stands_alone_and_keeps_names_as_text(tmp_path):
     name = "_<script>$\\x$ 映画"
     path = write_workload(tmp_path, model="ideal", providers=[{"name": name, "objects": 500}])
@@ -52,18 +62,12 @@ def test_the_report_stands_alone_and_keeps_names_as_text(tmp_path):
     opencache("simulate", path, "--policy", "sdcp", "--report", tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text()
 
+    assert "<th>saved</th><th>Mbit/s</th>" in page
     assert "<script" not in page and "<b>" not in page and "&lt;b&gt;.yaml" in page
     sources = re.findall(r'(?:src|href)="([^"]*)"', page)
     assert all(source.startswith("data:image/svg+xml;base64,") for source in sources)
     last_plot = ElementTree.fromstring(base64.b64decode(sources[-1].partition(",")[2]))
     assert name in list(last_plot.itertext())
-
-
-def test_plots_without_matplotlib_name_the_extra(tmp_path, monkeypatch):
-    monkeypatch.setitem(sys.modules, "matplotlib", None)
-    result = opencache("simulate", write_workload(tmp_path), "--report", tmp_path / "report.html")
-    assert (result.exit_code, result.stdout) == (2, "")
-    assert "[plot]" in result.stderr
 
 
 @pytest.mark.parametrize(
@@ -78,6 +82,7 @@ def test_plots_without_matplotlib_name_the_extra(tmp_path, monkeypatch):
         ({"rate": 10**9}, [], "model: lru takes at most"),
         ({"rate": 1e-6}, [], "no request"),
         ({}, ["--slots", 10**20], "with --slots"),
+        ({}, ["--slots", 10, "--slots=20"], "--slots is given twice"),
         ({}, ["--report", "missing/report.html"], "cannot be written"),
         ({"providers": [{"name": "a", "trace": "gone.csv"}]}, [], "there is no file"),
         ({"providers": [{"name": "a", "trace": "workload.yaml"}]}, ["--model", "ideal"], "a trace"),
@@ -102,10 +107,11 @@ def test_paper_prints_a_table_and_draws_a_figure_for_each_experiment(tmp_path):
     assert len(list((tmp_path / "out").iterdir())) == 5
 
 
-def test_paper_outside_a_checkout_says_what_it_needs(tmp_path, monkeypatch):
+def test_a_bundled_workload_runs_by_its_name(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    result = opencache("paper")
-    assert result.exit_code == 2 and "checkout" in result.stderr
+    assert "nor a bundled workload: bursty, crowd" in opencache("simulate", "nonesuch").stderr
+    result = opencache("simulate", "flood", "--model", "ideal", "--policy", "uniform", "--json")
+    assert json.loads(result.stdout)["policies"]["uniform"]["saved_bytes"] > 0
 
 
 def test_the_bundled_files_are_valid():

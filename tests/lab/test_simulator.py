@@ -3,8 +3,8 @@ import pytest
 
 from opencache.lab.simulator.comparison import compare, margin
 from opencache.lab.simulator.policies import POLICIES, Policy
-from opencache.lab.traffic import Traffic
-from opencache.lab.workload import load_workload
+from opencache.lab.workloads.traffic import Traffic
+from opencache.lab.workloads.workload import load_workload
 from tests.support.lab import CONFIG, traffic_of
 
 LARGE_AND_SMALL = [

@@ -3,7 +3,7 @@ import pytest
 
 from opencache.config.addresses import Address
 from opencache.errors import UserError
-from opencache.lab.stub import LAST_MODIFIED, Stub, serving
+from opencache.lab.stage.stub import LAST_MODIFIED, Stub, serving
 from tests.support.lab import opencache
 
 ANY_PORT = Address("127.0.0.1", 0)

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from opencache.lab.catalogues import OnOffZipf, Zipf
-from opencache.lab.workload import OnOff
+from opencache.lab.workloads.catalogues import OnOffZipf, Zipf
+from opencache.lab.workloads.workload import OnOff
 from tests.support.lab import traffic_of
 
 

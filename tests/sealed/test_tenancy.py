@@ -5,8 +5,8 @@ import re
 
 import pytest
 
-from opencache.lab.traffic import Traffic
-from opencache.lab.workload import Workload
+from opencache.lab.workloads.traffic import Traffic
+from opencache.lab.workloads.workload import Workload
 from tests.support.node import certificate_for
 from tests.support.origin import ScriptedOrigin
 from tests.support.sealed import LASTING, SLOT, STORAGE, Site, tenant_settings

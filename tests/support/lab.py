@@ -1,13 +1,17 @@
 """Workload files and commands for tests of the lab."""
 
+import asyncio
+import subprocess
+import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import yaml
 from click.testing import CliRunner
 
 from opencache.cli import main
-from opencache.lab.traffic import Traffic
-from opencache.lab.workload import Workload
+from opencache.lab.workloads.traffic import Traffic
+from opencache.lab.workloads.workload import Workload
 
 CONFIG = Path(__file__).parents[2] / "config"
 TWO_PROVIDERS = {
@@ -35,3 +39,10 @@ def write_workload(folder, **keys):
 def opencache(*arguments):
     """Runs a command in this process. What would be a traceback is raised."""
     return CliRunner().invoke(main, list(map(str, arguments)), catch_exceptions=False)
+
+
+async def opencache_process(*arguments):
+    """For a command with a loop and signals of its own, while the test's loop runs on."""
+    command = [sys.executable, "-m", "opencache", *map(str, arguments)]
+    ended = await asyncio.to_thread(subprocess.run, command, capture_output=True, text=True)
+    return SimpleNamespace(exit_code=ended.returncode, stdout=ended.stdout, stderr=ended.stderr)

@@ -3,7 +3,7 @@
 import json
 from contextlib import asynccontextmanager
 
-from opencache.lab.processes import running_node
+from opencache.lab.stage.processes import running_node
 from tests.support.node import Caller, write_settings
 
 

@@ -16,6 +16,8 @@ daemon off; master_process off; pid {name}.pid; error_log error.log;
 events {{}}
 http {{
     log_format via $http_via; log_format brief $request_uri; access_log {name}.log brief;
+    log_format full '$remote_addr - $remote_user [$time_local] "$request" $status '
+        '$body_bytes_sent "$http_referer" "$http_user_agent" "$host" "$http_range"';
     client_body_temp_path t; proxy_temp_path t; fastcgi_temp_path t;
     uwsgi_temp_path t; scgi_temp_path t;
     server {{ listen 127.0.0.1:{port}; root .; {more} }}

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 from opencache.errors import UserError
-from opencache.lab.processes import running_node
+from opencache.lab.stage.processes import running_node
 from tests.support.client import Cut
 from tests.support.clock import until
 from tests.support.node import url, write_settings

@@ -8,6 +8,7 @@ from tools.benchmark import (
     abuses,
     admin,
     allocator,
+    estimate,
     generator,
     http2,
     memory,
@@ -42,6 +43,7 @@ PARTS = {
     "restart": restart.warm_restart,
     "admin": admin.replies,
     "allocator": allocator.steps,
+    "estimate": estimate.ten_million_lines,
     "loadgen": generator.flat_out,
 }
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from opencache.lab.processes import running_node
+from opencache.lab.stage.processes import running_node
 from tools.benchmark.processes import daemon, free_port, on_server_core
 from tools.benchmark.rig import MIB, Rig, host_of
 

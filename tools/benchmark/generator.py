@@ -3,10 +3,11 @@
 import time
 from contextlib import AsyncExitStack
 
-from opencache.lab.loadgen import LoadGenerator
-from opencache.lab.rig import running_rig
-from opencache.lab.traffic import Traffic
-from opencache.lab.workload import Workload
+from opencache.lab.load.generator import LoadGenerator
+from opencache.lab.load.scripts import MadeUp
+from opencache.lab.stage.rig import running_rig
+from opencache.lab.workloads.traffic import Traffic
+from opencache.lab.workloads.workload import Workload
 from tools.benchmark.processes import on_server_core
 from tools.benchmark.rig import Rig
 
@@ -23,7 +24,9 @@ async def flat_out(_: Rig) -> None:
     async with AsyncExitStack() as stack:
         with on_server_core():
             rig = await stack.enter_async_context(running_rig(workload))
-        generator = LoadGenerator(Traffic(workload), rig.target, connections=32, flat_out=True)
+        generator = LoadGenerator(
+            MadeUp(Traffic(workload)), rig.target, connections=32, flat_out=True
+        )
         started = time.process_time()
         await generator.run()
         spent = time.process_time() - started

@@ -3,7 +3,7 @@
 import asyncio
 import os
 
-from opencache.lab.processes import running_origin
+from opencache.lab.stage.processes import running_origin
 from tools.benchmark.contenders import Contender, Layout, node, opencache, write_settings
 from tools.benchmark.load import Load, check_bodies, measure
 from tools.benchmark.processes import resident_bytes

@@ -9,8 +9,8 @@ from pathlib import Path
 
 import aiohttp
 
-from opencache.lab.bodies import Body
-from opencache.lab.certificates import write_certificate
+from opencache.lab.stage.bodies import Body
+from opencache.lab.stage.certificates import write_certificate
 from tools.benchmark.processes import CLIENT_CORE, daemon, free_port
 
 KIB, MIB = 2**10, 2**20

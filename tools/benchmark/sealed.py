@@ -7,9 +7,10 @@ from contextlib import asynccontextmanager
 
 from opencache.config.units import format_size
 from opencache.lab.demo import demo_workload
-from opencache.lab.loadgen import LoadGenerator
-from opencache.lab.rig import running_rig
-from opencache.lab.traffic import Traffic
+from opencache.lab.load.generator import LoadGenerator
+from opencache.lab.load.scripts import MadeUp
+from opencache.lab.stage.rig import running_rig
+from opencache.lab.workloads.traffic import Traffic
 from tools.benchmark.contenders import Contender, Layout, node, opencache, write_settings
 from tools.benchmark.load import Load, check_bodies, measure
 from tools.benchmark.processes import free_port
@@ -45,7 +46,7 @@ async def hit_ratio(rig: Rig) -> None:
     workload = demo_workload(60)
     for sealed in ([], ["films", "games"], ["films", "news"]):
         async with running_rig(workload, sealed) as running:
-            generator = LoadGenerator(Traffic(workload), running.target, connections=6)
+            generator = LoadGenerator(MadeUp(Traffic(workload)), running.target, connections=6)
             await generator.run()
         print(f"Sealed: {' and '.join(sealed) or 'none'}: {generator.summary()['hit_ratio']:.3f}")
 

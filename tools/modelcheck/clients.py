@@ -9,7 +9,7 @@ from contextlib import AbstractAsyncContextManager, suppress
 
 import aiohttp
 
-from opencache.lab.processes import Child
+from opencache.lab.stage.processes import Child
 from tools.modelcheck.http2 import Http2Response, Http2Session
 from tools.modelcheck.model import USERS, Item, Model
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from itertools import product
 from typing import Literal
 
-from opencache.lab.bodies import Body
+from opencache.lab.stage.bodies import Body
 
 Policy = Literal["public", "revalidated", "private", "varies"]
 Framing = Literal["length", "chunks", "close"]

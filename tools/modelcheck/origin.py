@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from enum import Enum, auto
 
-from opencache.lab.bodies import Body
+from opencache.lab.stage.bodies import Body
 from tools.modelcheck.model import POLICIES, Item, Model
 
 READ_TIMEOUT = 1.0

@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import Any
 
 from opencache.cli import main
-from opencache.lab.processes import Child
+from opencache.lab.stage.processes import Child
 from opencache.node import child, process
 
 DEFENCES = ("clean-connections", "collection")

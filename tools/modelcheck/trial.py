@@ -14,8 +14,8 @@ from typing import Any
 import aiohttp
 
 from opencache.collector import COLLECT_SECONDS
-from opencache.lab.certificates import write_certificate
-from opencache.lab.processes import running_node
+from opencache.lab.stage.certificates import write_certificate
+from opencache.lab.stage.processes import running_node
 from tools.modelcheck import probe
 from tools.modelcheck.clients import Clients
 from tools.modelcheck.model import PROVIDERS, SIZES, Model

@@ -12,8 +12,8 @@ from opencache.lab.paper.plan import Experiment, LoadSweep, PeriodSweep, Plan, R
 from opencache.lab.simulator.comparison import Result, compare, margin, with_margin
 from opencache.lab.simulator.outcome import STRETCHES, Outcome, stretch_ends
 from opencache.lab.simulator.policies import Policy
-from opencache.lab.traffic import Traffic
-from opencache.lab.workload import Workload
+from opencache.lab.workloads.traffic import Traffic
+from opencache.lab.workloads.workload import Workload
 
 OnProgress = Callable[[float], None]
 Results = dict[str, Result]

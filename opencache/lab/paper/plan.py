@@ -7,7 +7,7 @@ from pydantic import Field
 from opencache.config.section import RelativePath, Section
 from opencache.config.units import Duration, PositiveCount, PositiveDuration
 from opencache.lab.simulator.comparison import MAX_RUNS
-from opencache.lab.workload import Rate, Slots
+from opencache.lab.workloads.workload import Rate, Slots
 
 _SWEEP = Field(min_length=1, max_length=20)
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from opencache.lab.simulator.distances import previous_requests
 from opencache.lab.simulator.outcome import STRETCHES, Outcome, stretch_ends
-from opencache.lab.traffic import Traffic
+from opencache.lab.workloads.traffic import Traffic
 
 
 class _Oracle:
@@ -53,7 +53,7 @@ def run_belady(traffic: Traffic, seed: int, on_progress: Callable[[float], None]
         sizes, nexts = whole.sizes[start:end], following[start:end].tolist()
         found = map(oracle.serve, range(start, end), sizes.tolist(), nexts)
         missed = sizes - np.fromiter(found, np.int64)
-        for row, weights in enumerate((None, missed > 0, sizes, missed)):
+        for row, weights in enumerate((None, missed > 0, whole.sent[start:end], missed)):
             outcome.counts[row, stretch] = np.bincount(whole.providers[start:end], weights, count)
         start = end
         on_progress((stretch + 1) / STRETCHES)

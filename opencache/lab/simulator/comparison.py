@@ -12,7 +12,7 @@ from opencache.lab.simulator.ideal import run_ideal
 from opencache.lab.simulator.outcome import Outcome
 from opencache.lab.simulator.policies import POLICIES, Policy
 from opencache.lab.simulator.replay import replay
-from opencache.lab.traffic import Traffic
+from opencache.lab.workloads.traffic import Traffic
 
 MAX_RUNS = 1000
 MAX_PERIODS = 10**7
@@ -129,6 +129,7 @@ def _summary(result: Result, names: list[str]) -> dict[str, Any]:
         "miss_ratio_margin": margin(result.miss_ratios),
         "byte_miss_ratio": result.byte_miss_ratio,
         "byte_miss_ratio_margin": margin(result.byte_miss_ratios),
+        "saved_bytes": round(outcome.saved_bytes),
         "written_bytes": round(outcome.written_bytes) if result.counts_writes else None,
         "write_ratio": outcome.write_ratio if result.counts_writes else None,
         "providers": [

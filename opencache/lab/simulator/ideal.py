@@ -11,10 +11,10 @@ import numpy as np
 
 from opencache.allocation.alternating import Alternating
 from opencache.allocation.counts import Counts, Integers, Reals
-from opencache.lab.catalogues import Catalogue, make_catalogues
 from opencache.lab.simulator.outcome import STRETCHES, Outcome, stretch_ends
 from opencache.lab.simulator.policies import Policy, open_bounds, split_like, step_size
-from opencache.lab.traffic import Traffic
+from opencache.lab.workloads.catalogues import Catalogue, make_catalogues
+from opencache.lab.workloads.traffic import Traffic
 
 
 class _World:

@@ -47,7 +47,11 @@ class Outcome:
 
     @property
     def byte_miss_ratio(self) -> float:
-        return float(self.counts[3].sum() / self.counts[2].sum())
+        return float(self.counts[3].sum() / sent) if (sent := self.counts[2].sum()) else 1.0
+
+    @property
+    def saved_bytes(self) -> float:
+        return float(self.counts[2].sum() - self.counts[3].sum())
 
     @property
     def written_bytes(self) -> float:
@@ -55,7 +59,7 @@ class Outcome:
 
     @property
     def write_ratio(self) -> float:
-        return self.written_bytes / float(self.counts[2].sum())
+        return self.written_bytes / (float(self.counts[2].sum()) or 1)
 
     def miss_ratios(self, axis: int) -> Reals:
         """By provider for axis 0, by stretch for axis 1. NaN where there were no requests."""

@@ -9,7 +9,7 @@ from opencache.allocation.alternating import Alternating
 from opencache.allocation.bounds import Bounds
 from opencache.allocation.counts import Allocator, Integers, Reals
 from opencache.config.allocator import AllocatorSettings
-from opencache.lab.workload import Workload
+from opencache.lab.workloads.workload import Workload
 from opencache.resizer import make_allocator
 
 

@@ -10,89 +10,37 @@ from opencache.allocation.bounds import Bounds
 from opencache.allocation.counts import Allocator, Integers, Reals
 from opencache.allocation.fixed import Fixed
 from opencache.lab.simulator.best_split import Curve, best_split
+from opencache.lab.simulator.cache import Cache, Request
 from opencache.lab.simulator.distances import stack_distances
 from opencache.lab.simulator.outcome import STRETCHES, Outcome, stretch_ends
 from opencache.lab.simulator.policies import Policy, open_bounds, split_like, step_size
-from opencache.lab.traffic import Traffic
-from opencache.resizer import Resizer, Space
-from opencache.store.budget import Budget
-from opencache.store.partition import Eviction, Partition, Totals
-
-# Provider, key and size.
-Request = tuple[int, int, int]
+from opencache.lab.workloads.traffic import Traffic
 
 
-class _Cache:
-    def __init__(self, traffic: Traffic, policy: Policy, seed: int) -> None:
-        workload = traffic.workload
-        bounds = open_bounds(workload)
-        self._shared = policy.kind == "shared"
-        assert workload.model != "ideal"
-        eviction: Eviction = "lru" if self._shared else workload.model
-        self._may_skip = eviction == "adaptive" and workload.disk
-        self.budget = Budget(bounds.capacity * workload.slot_size)
-        if self._shared:
-            bounds = Bounds(bounds.capacity, bounds.floors[:1], bounds.ceilings[:1])
-            self.budget.partitions = [Partition("shared", eviction)]
-            self._partitions = self.budget.partitions * len(workload.providers)
-            self._totals = [Totals() for _ in workload.providers]
-        else:
-            self.budget.partitions = [Partition(name, eviction) for name in workload.names]
-            self._partitions = self.budget.partitions
-            self._totals = [partition.totals for partition in self._partitions]
-        allocator: Allocator
-        if policy.adapts:
-            allocator = policy.allocator(workload, seed)
-        else:
-            allocator = Fixed(_fixed_split(traffic, policy, bounds, seed), bounds.capacity)
-            if eviction != "slru":
-                allocator.ghost_slots = np.zeros(len(bounds))  # nothing would read them
-        lends = policy.kind == "paired"
-        self.resizer = Resizer(
-            Space(self.budget, self.budget.partitions, bounds, workload.slot_size, lends), allocator
-        )
-
-    def serve(self, requests: Iterator[Request]) -> None:
-        partitions, every_totals, budget = self._partitions, self._totals, self.budget
-        for provider, key, size in requests:
-            partition, totals = partitions[provider], every_totals[provider]
-            order = partition.order
-            if order.holds(key):
-                order.touch(key)
-                totals.hits += 1
-                totals.hit_bytes += size
-            else:
-                totals.misses += 1
-                totals.miss_bytes += size
-                if self._may_skip and budget.may_skip(partition, key, size):
-                    budget.skip(partition, key, size)
-                elif budget.admit(partition, key, size):
-                    totals.written_bytes += size
-
-    def resize(self) -> None:
-        self.resizer.step()
-        while self.budget.trim(2**20):
-            continue
-
-    def record(self, outcome: Outcome, stretch: int) -> None:
-        """Writes the counts since the start."""
-        rows = [
-            (t.hits + t.misses, t.misses, t.hit_bytes + t.miss_bytes, t.miss_bytes, t.written_bytes)
-            for t in self._totals
-        ]
-        outcome.counts[:, stretch] = np.array(rows, dtype=np.float64).T
-        outcome.slots[stretch] = 0 if self._shared else self.resizer.allocator.slots
-        outcome.step_sizes[stretch] = step_size(self.resizer.allocator)
+def _cache_for(traffic: Traffic, policy: Policy, seed: int) -> Cache:
+    workload, bounds = traffic.workload, open_bounds(traffic.workload)
+    assert workload.model != "ideal"
+    if policy.kind == "shared":
+        return Cache.shared(bounds, workload.slot_size)
+    allocator: Allocator
+    if policy.adapts:
+        allocator = policy.allocator(workload, seed)
+    else:
+        allocator = Fixed(_fixed_split(traffic, policy, bounds, seed), bounds.capacity)
+    lends = policy.kind == "paired"
+    return Cache(
+        workload.names, allocator, bounds, workload.slot_size, workload.model, lends, workload.disk
+    )
 
 
 def replay(
     traffic: Traffic, policy: Policy, seed: int, on_progress: Callable[[float], None]
 ) -> Outcome:
     workload = traffic.workload
-    cache = _Cache(traffic, policy, seed)
+    cache = _cache_for(traffic, policy, seed)
     requests = _Requests(traffic, seed)
     outcome = Outcome.empty(len(workload.providers))
-    interval = workload.allocator.period / cache.resizer.allocator.steps_per_period
+    interval = workload.allocator.period / cache.allocator.steps_per_period
     steps = (count * interval if policy.adapts else math.inf for count in itertools.count(1))
     next_step = next(steps)
     for stretch, end in enumerate(stretch_ends(traffic.duration)):
@@ -101,7 +49,9 @@ def replay(
             cache.resize()
             next_step = next(steps)
         cache.serve(requests.before(end))
-        cache.record(outcome, stretch)
+        outcome.counts[:, stretch] = cache.counts()
+        outcome.slots[stretch] = 0 if policy.kind == "shared" else cache.allocator.slots
+        outcome.step_sizes[stretch] = step_size(cache.allocator)
         on_progress((stretch + 1) / STRETCHES)
     outcome.counts = np.diff(outcome.counts, axis=1, prepend=0)
     return outcome
@@ -127,7 +77,7 @@ class _Requests:
             if len(self._times) or not (batch := next(self._batches, None)):
                 return
             keys = batch.objects * self._providers + batch.providers
-            columns = batch.providers.tolist(), keys.tolist(), batch.sizes.tolist()
+            columns = (each.tolist() for each in (batch.providers, keys, batch.sizes, batch.sent))
             self._times, self._unread = batch.times, zip(*columns, strict=True)
 
 

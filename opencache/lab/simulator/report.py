@@ -1,18 +1,17 @@
 """A simulation's results as a table, and as one HTML page that needs nothing else."""
 
-import base64
-import html
 import textwrap
 from collections.abc import Iterator, Mapping
 
 import numpy as np
 
 from opencache.allocation.counts import Reals
-from opencache.config.units import format_size
-from opencache.lab.charts import Chart, time_axis, to_svg
+from opencache.config.units import format_bytes, format_size
+from opencache.lab.charts import Chart, time_axis
+from opencache.lab.page import Table, format_megabits, to_html
 from opencache.lab.simulator.comparison import Result, margin, with_margin
 from opencache.lab.simulator.outcome import stretch_ends
-from opencache.lab.traffic import Traffic
+from opencache.lab.workloads.traffic import Traffic
 
 HEADINGS = (
     "policy",
@@ -21,29 +20,10 @@ HEADINGS = (
     "hits vs shared",
     "hit bytes vs shared",
     "write ratio",
+    "saved",
+    "Mbit/s",
 )
 PLOTTED_PROVIDERS = 10
-_PAGE = """<!doctype html>
-<html lang="en">
-<meta charset="utf-8">
-<meta name="viewport" content="width=device-width, initial-scale=1">
-<title>OpenCache simulation: {title}</title>
-<style>
-body {{ font: 16px/1.5 system-ui, sans-serif; max-width: 70rem; margin: 2rem auto; padding: 0 1rem;
-  color: #222; background: #fff; overflow-wrap: anywhere }}
-table {{ border-collapse: collapse; font-variant-numeric: tabular-nums; margin-bottom: 2rem }}
-td, th {{ padding: .2rem .8rem; text-align: right; border-bottom: 1px solid #ddd }}
-td:first-child, th:first-child {{ text-align: left }}
-img {{ width: 34rem; max-width: 100% }}
-</style>
-<h1>{title}</h1>
-<p>{caption}</p>
-<table>
-{rows}
-</table>
-{images}
-</html>
-"""
 
 
 def caption(traffic: Traffic, results: Mapping[str, Result]) -> str:
@@ -56,7 +36,7 @@ def caption(traffic: Traffic, results: Mapping[str, Result]) -> str:
     )
 
 
-def rows(results: Mapping[str, Result]) -> Iterator[tuple[str, ...]]:
+def rows(traffic: Traffic, results: Mapping[str, Result]) -> Iterator[tuple[str, ...]]:
     """The cells under `HEADINGS`."""
     shared = results.get("shared")
     for name, result in results.items():
@@ -67,6 +47,8 @@ def rows(results: Mapping[str, Result]) -> Iterator[tuple[str, ...]]:
             _gain(result.miss_ratio, shared.miss_ratio if shared else 1),
             _gain(result.byte_miss_ratio, shared.byte_miss_ratio if shared else 1),
             f"{result.outcome.write_ratio:.4f}" if result.counts_writes else "-",
+            format_bytes(result.outcome.saved_bytes),
+            format_megabits(8e-6 * result.outcome.saved_bytes / traffic.duration),
         )
 
 
@@ -75,22 +57,8 @@ def _gain(missed: float, missed_by_shared: float) -> str:
 
 
 def page(title: str, traffic: Traffic, results: Mapping[str, Result]) -> str:
-    lines = [_row("th", HEADINGS), *(_row("td", cells) for cells in rows(results))]
-    return _PAGE.format(
-        title=html.escape(title),
-        caption=html.escape(caption(traffic, results)),
-        rows="\n".join(lines),
-        images="\n".join(map(_image, _charts(traffic, results))),
-    )
-
-
-def _row(tag: str, cells: tuple[str, ...]) -> str:
-    return f"<tr>{''.join(f'<{tag}>{html.escape(cell)}</{tag}>' for cell in cells)}</tr>"
-
-
-def _image(chart: Chart) -> str:
-    data = base64.b64encode(to_svg([chart])).decode()
-    return f'<img alt="{html.escape(chart.title)}" src="data:image/svg+xml;base64,{data}">'
+    table = Table(HEADINGS, list(rows(traffic, results)))
+    return to_html(title, [caption(traffic, results), table, *_charts(traffic, results)])
 
 
 def _charts(traffic: Traffic, results: Mapping[str, Result]) -> Iterator[Chart]:

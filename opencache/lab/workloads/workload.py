@@ -6,13 +6,14 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, ValidationError, model_validator
 
+from opencache.bundled import BUNDLED
 from opencache.config.addresses import Host
 from opencache.config.allocator import AllocatorSettings
 from opencache.config.document import Document
 from opencache.config.section import BadValue, RelativePath, Section
 from opencache.config.units import Count, PositiveCount, PositiveDuration, PositiveSize
 from opencache.errors import UserError
-from opencache.lab.bodies import MAX_SIZE
+from opencache.lab.stage.bodies import MAX_SIZE
 
 MAX_ON_OFF_OBJECTS = 20_000_000
 MAX_RATE = 10**9
@@ -34,7 +35,7 @@ class OnOff(Section):
 class Provider(Section):
     name: Annotated[str, Field(min_length=1, max_length=100)]
     host: Host | None = None
-    """Left out: NAME.example."""
+    """Left out: NAME.example. Given, it also selects the lines of a trace that names hosts."""
     share: Share = 1.0
     """Of the requests, relative to the other providers' shares."""
     objects: Annotated[PositiveCount, Field(le=10**10)] | None = None
@@ -120,8 +121,6 @@ class Workload(Section):
 
     @model_validator(mode="after")
     def _run_makes_sense(self) -> Self:
-        if self.duration is None and not self.has_traces:
-            raise BadValue(("duration",), "is required unless a provider has a trace")
         if (self.slots or 0) * self.slot_size > 2**52:
             raise BadValue(("slots",), "slots times slot_size is more than 4 PiB")
         with_shares = {provider.name for provider in self.providers if not provider.trace}
@@ -135,11 +134,21 @@ class Workload(Section):
         return self
 
 
+def find_workload(path: Path) -> Path:
+    """A bare name that is no file here is that of a bundled workload."""
+    if path.exists() or path.suffix or len(path.parts) > 1:
+        return path
+    bundled = {each.stem: each for each in sorted((BUNDLED / "workloads").glob("*.yaml"))}
+    if path.name not in bundled:
+        raise UserError(f"{path}: is no file, nor a bundled workload: {', '.join(bundled)}")
+    return bundled[path.name]
+
+
 def load_workload(
     path: Path, traces: Path | None = None, *, needs_slots: bool = False, **overrides: object
 ) -> Workload:
     """Trace paths are relative to `traces`, or else to the file. An override of None is none."""
-    document = Document(path)
+    document = Document(path := find_workload(path))
     workload = document.parse(Workload)
     if given := {key: value for key, value in overrides.items() if value is not None}:
         try:
@@ -149,6 +158,10 @@ def load_workload(
             flags = " ".join(f"--{key} {value}" for key, value in given.items())
             cause = fault.get("ctx", {}).get("error") or fault["msg"].removeprefix("Input ")
             raise UserError(f"{path}: with {flags}: {cause}") from None
+    if workload.duration is None and not workload.has_traces:
+        raise UserError(
+            document.describe(("duration",), "is required unless a provider has a trace")
+        )
     if needs_slots and workload.slots is None:
         raise UserError(document.describe(("slots",), "is required to simulate a cache"))
     providers = list(workload.providers)

@@ -8,9 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from opencache.allocation.counts import Integers, Reals
-from opencache.lab.catalogues import make_catalogues
-from opencache.lab.traces.reader import Trace, read_trace
-from opencache.lab.workload import Workload
+from opencache.lab.logs.entry import UNKNOWN
+from opencache.lab.workloads.catalogues import make_catalogues
+from opencache.lab.workloads.trace import Trace, read_trace
+from opencache.lab.workloads.workload import Workload
 
 DEFAULT_RATE = 100.0
 BATCH_REQUESTS = 16_384
@@ -21,7 +22,12 @@ class Batch:
     times: Reals
     providers: Integers
     objects: Integers
+    # What a cache would hold, and what the client got.
     sizes: Integers
+    sent: Integers
+
+    def __getitem__(self, chosen: Integers | slice) -> "Batch":
+        return Batch(*(column[chosen] for column in vars(self).values()))
 
 
 class Traffic:
@@ -34,10 +40,11 @@ class Traffic:
         self._starts = [start for start, _ in phases] + [math.inf]
         self._rates = [self.rate * np.array(shares) / (sum(shares) or 1) for _, shares in phases]
         traces = {
-            index: read_trace(provider.trace)
+            index: read_trace(provider.trace, provider.host)
             for index, provider in enumerate(workload.providers)
             if provider.trace
         }
+        self.notes = list(dict.fromkeys(note for each in traces.values() for note in each.notes))
         span = self._span(list(traces.values()))
         self.duration = min(workload.duration or span, span)
         self._recorded = [self._schedule(index, trace, span) for index, trace in traces.items()]
@@ -67,7 +74,8 @@ class Traffic:
                 count = random.poisson(rates[index] * catalogue.activity * (end - start))
                 size = self.workload.size_of(self.workload.providers[index])
                 times, objects = random.uniform(start, end, count), catalogue.sample(random, count)
-                parts.append(Batch(times, np.full(count, index), objects, np.full(count, size)))
+                sizes = np.full(count, size)
+                parts.append(Batch(times, np.full(count, index), objects, sizes, sizes))
             # Cutting last makes a shorter run the exact beginning of a longer one.
             yield _between(_merged(parts), start, self.duration)
             start = end
@@ -90,23 +98,18 @@ class Traffic:
     def _schedule(self, index: int, trace: Trace, span: float) -> Batch:
         count = len(trace.objects)
         sizes = np.where(trace.sizes, trace.sizes, self.workload.slot_size)
+        sent = np.where(trace.sent == UNKNOWN, sizes, trace.sent)
         if object_size := self.workload.providers[index].object_size:
-            sizes[:] = object_size
+            sizes[:], sent = object_size, np.where(sent, object_size, 0)
         times = (np.arange(count) + 0.5) * span / count if trace.times is None else trace.times
-        return Batch(times, np.full(count, index), trace.objects, sizes[trace.objects])
+        return Batch(times, np.full(count, index), trace.objects, sizes, sent)
 
 
 def _between(batch: Batch, start: float, end: float) -> Batch:
-    part = slice(*np.searchsorted(batch.times, [start, end]))
-    return Batch(batch.times[part], batch.providers[part], batch.objects[part], batch.sizes[part])
+    return batch[slice(*np.searchsorted(batch.times, [start, end]))]
 
 
 def _merged(parts: list[Batch]) -> Batch:
-    times = np.concatenate([part.times for part in parts])
-    order = np.argsort(times, kind="stable")
-    return Batch(
-        times[order],
-        np.concatenate([part.providers for part in parts])[order],
-        np.concatenate([part.objects for part in parts])[order],
-        np.concatenate([part.sizes for part in parts])[order],
-    )
+    columns = zip(*(vars(part).values() for part in parts), strict=True)
+    whole = Batch(*map(np.concatenate, columns))
+    return whole[np.argsort(whole.times, kind="stable")]

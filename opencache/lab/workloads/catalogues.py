@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from opencache.allocation.counts import Integers, Reals
-from opencache.lab.workload import OnOff, Workload
+from opencache.lab.workloads.workload import OnOff, Workload
 
 # Past this rank, a sum of weights and its integral agree to about one part in a million.
 SUMMED_RANKS = 1024

@@ -16,7 +16,7 @@ from aiohttp import web
 from opencache.config.addresses import Address
 from opencache.config.units import parse_size
 from opencache.errors import UserError
-from opencache.lab.bodies import LINE_LENGTH, MAX_SIZE, Body
+from opencache.lab.stage.bodies import LINE_LENGTH, MAX_SIZE, Body
 
 PIECE = 256 * 1024
 MODIFIED = datetime.datetime(2020, 1, 1, tzinfo=datetime.UTC)

@@ -12,10 +12,10 @@ import aiohttp
 import yaml
 
 from opencache.errors import UserError
-from opencache.lab.certificates import write_certificate
-from opencache.lab.processes import Child, running_node, running_origin
-from opencache.lab.target import Target
-from opencache.lab.workload import Workload
+from opencache.lab.load.target import Target
+from opencache.lab.stage.certificates import write_certificate
+from opencache.lab.stage.processes import Child, running_node, running_origin
+from opencache.lab.workloads.workload import Workload
 
 STATUS_TIMEOUT = aiohttp.ClientTimeout(total=10)
 _ANY_PORT = "127.0.0.1:0"
@@ -31,7 +31,7 @@ class Rig:
 
     @property
     def target(self) -> Target:
-        return Target(self.node.url("https"), self.ca)
+        return Target(self.node.url("https"), [self.ca])
 
     async def status(self) -> Json:
         url = f"{self.node.url('admin')}/api/status"

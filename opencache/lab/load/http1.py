@@ -9,8 +9,8 @@ from typing import cast
 
 import httptools
 
-from opencache.lab.bodies import Body
-from opencache.lab.target import Target
+from opencache.lab.load.target import Target
+from opencache.lab.stage.bodies import Body
 
 MAX_HEAD_BYTES = 256 * 1024
 
@@ -20,28 +20,29 @@ class BadResponse(Exception):
 
 
 class Response:
-    """Checks the body as it arrives, and keeps none of it."""
+    """Checks the body as it arrives, if it is known, and keeps none of it."""
 
-    def __init__(self, expected: Body) -> None:
+    def __init__(self, expected: Body | None) -> None:
         self.status = 0
         self.cache_status = b""
         self._expected = expected
-        self._received = 0
+        self.received = 0
         self._same = True
 
     @property
     def body_is_right(self) -> bool:
-        return self._same and self._received == self._expected.size
+        return not self._expected or (self._same and self.received == self._expected.size)
 
     def on_body(self, piece: bytes) -> None:
-        self._same = self._same and piece == self._expected.read(self._received, len(piece))
-        self._received += len(piece)
+        if self._expected and self._same:
+            self._same = piece == self._expected.read(self.received, len(piece))
+        self.received += len(piece)
 
 
 class Http1Response(Response):
     """The parser calls `on_*`."""
 
-    def __init__(self, expected: Body) -> None:
+    def __init__(self, expected: Body | None) -> None:
         super().__init__(expected)
         self.reusable = False
         self.complete = False
@@ -145,8 +146,9 @@ class Client:
         # An ordered set: the one used last is used next.
         self._idle: dict[_Connection, None] = {}
 
-    async def get(self, path_and_query: str, expected: Body) -> Response:
-        request = f"GET {path_and_query} HTTP/1.1\r\nHost: {self._host}\r\n\r\n".encode()
+    async def get(self, path_and_query: str, expected: Body | None, part: str = "") -> Response:
+        fields = f"Host: {self._host}\r\n" + (part and f"Range: {part}\r\n")
+        request = f"GET {path_and_query} HTTP/1.1\r\n{fields}\r\n".encode()
         deadline = asyncio.get_running_loop().time() + self._timeout
         response = Http1Response(expected)
         if self._idle:

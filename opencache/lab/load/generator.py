@@ -1,4 +1,4 @@
-"""Sends a workload's requests to a target and checks every answer.
+"""Sends a script's requests to a target and checks every answer.
 
 The schedule never waits for a response. A request that leaves late, because every
 connection was busy or this process was, has that delay counted in its latency.
@@ -9,27 +9,23 @@ import math
 import time
 from collections.abc import Iterator
 from typing import Any
-from urllib.parse import quote
 
-from opencache.lab.bodies import Body
-from opencache.lab.client import BadResponse, Client
-from opencache.lab.http2 import Http2Client
-from opencache.lab.tally import Tally, is_hit
-from opencache.lab.target import Target, cause_of
-from opencache.lab.traffic import Traffic
+from opencache.errors import UserError
+from opencache.lab.load.http1 import BadResponse, Client
+from opencache.lab.load.http2 import Http2Client
+from opencache.lab.load.scripts import Ask, Script
+from opencache.lab.load.tally import Tally, is_hit
+from opencache.lab.load.target import Target, cause_of
 
 # The rate counts as held while no more than this fraction of requests leave this late.
 LATE_SECONDS = 0.1
 TOLERATED_LATE = 0.01
 
-# Seconds from the start, provider, object and size.
-Request = tuple[float, int, int, int]
-
 
 class LoadGenerator:
     def __init__(
         self,
-        traffic: Traffic,
+        script: Script,
         target: Target,
         *,
         connections: int = 256,
@@ -37,7 +33,7 @@ class LoadGenerator:
         flat_out: bool = False,
         time_limit: float = math.inf,
     ) -> None:
-        self._traffic = traffic
+        self._script = script
         self._target = target
         self._connections = connections
         self._timeout = timeout
@@ -45,12 +41,8 @@ class LoadGenerator:
         self._time_limit = time_limit
         self._started = self._ended = math.inf
         self._reached = 0.0
-        providers = traffic.workload.providers
-        kind = Http2Client if target.http2 else Client
-        self._clients = [kind(provider.hostname, target, timeout) for provider in providers]
-        # The name in the path gives each provider its own bytes, so a mix-up shows.
-        self._prefixes = [f"/{quote(provider.name, safe='')}-" for provider in providers]
-        self.tallies = [Tally() for _ in providers]
+        self._clients: list[Client | Http2Client] = []
+        self.tallies: list[Tally] = []
         self.late = 0
         # Given up, because their turn came more than the timeout late.
         self.unsent = 0
@@ -61,7 +53,9 @@ class LoadGenerator:
 
     @property
     def fraction_done(self) -> float:
-        return min(1, max(self._reached / self._traffic.duration, self.seconds / self._time_limit))
+        return min(
+            1, max(self._script.fraction_done(self._reached), self.seconds / self._time_limit)
+        )
 
     @property
     def rate_held(self) -> bool:
@@ -70,21 +64,22 @@ class LoadGenerator:
 
     async def run(self) -> None:
         """If this is cancelled, the tallies hold what was done."""
-        providers = self._traffic.workload.providers
-        await self._target.check(provider.hostname for provider in providers)
-        requests = self._requests()
+        await self._target.check(host for _, host in self._script.providers)
+        requests = iter(self._script)
         self._started = time.monotonic()
         try:
             async with asyncio.TaskGroup() as senders:
                 for _ in range(self._connections):
                     senders.create_task(self._send(requests))
+        except* UserError as errors:  # from a log that turns out to be damaged
+            raise errors.exceptions[0] from None
         finally:
             self._ended = time.monotonic()
             for client in self._clients:
                 client.close()
 
     def summary(self) -> dict[str, Any]:
-        names = self._traffic.workload.names
+        self._meet_providers()
         total = Tally.sum(self.tallies)
         return {
             "seconds": self.seconds,
@@ -95,28 +90,32 @@ class LoadGenerator:
             "unsent": self.unsent,
             "providers": [
                 {"name": name, **tally.summary(self.seconds)}
-                for name, tally in zip(names, self.tallies, strict=True)
+                for (name, _), tally in zip(self._script.providers, self.tallies, strict=True)
             ],
         }
 
-    def _requests(self) -> Iterator[Request]:
-        for batch in self._traffic.batches(self._traffic.workload.seed):
-            columns = batch.times, batch.providers, batch.objects, batch.sizes
-            yield from zip(*(column.tolist() for column in columns), strict=True)
-            if self.seconds > self._time_limit:
-                return
+    def _meet_providers(self) -> None:
+        kind = Http2Client if self._target.http2 else Client
+        for _, host in self._script.providers[len(self._clients) :]:
+            self._clients.append(kind(host, self._target, self._timeout))
+            self.tallies.append(Tally())
 
-    async def _send(self, requests: Iterator[Request]) -> None:
-        for offset, provider, number, size in requests:
-            due = time.monotonic() if self._flat_out else await self._turn(self._started + offset)
+    async def _send(self, requests: Iterator[Ask]) -> None:
+        for ask in requests:
+            if self._flat_out:
+                due: float | None = time.monotonic()
+            else:
+                due = await self._turn(self._started + ask.offset)
             if due is None:
                 continue
             if due - self._started > self._time_limit:
                 return
-            self._reached = offset
-            tally = self.tallies[provider]
+            self._reached = ask.offset
+            if ask.provider >= len(self.tallies):
+                self._meet_providers()
+            tally = self.tallies[ask.provider]
             try:
-                await self._fetch(provider, number, size, tally)
+                await self._fetch(ask, tally)
             except TimeoutError:
                 tally.errors["timeout"] += 1
             except BadResponse as error:
@@ -125,19 +124,18 @@ class LoadGenerator:
                 tally.errors[cause_of(error)] += 1
             tally.add_latency(time.monotonic() - due)
 
-    async def _fetch(self, provider: int, number: int, size: int, tally: Tally) -> None:
-        path = f"{self._prefixes[provider]}{number}"
-        response = await self._clients[provider].get(f"{path}?size={size}", Body(path, size))
-        if response.status != 200:
+    async def _fetch(self, ask: Ask, tally: Tally) -> None:
+        response = await self._clients[ask.provider].get(ask.target, ask.expected, ask.range)
+        if response.status != 200 and not (ask.range and response.status == 206):
             tally.errors[f"status {response.status}"] += 1
         elif not response.body_is_right:
             tally.wrong_bodies += 1
         elif is_hit(response.cache_status):
             tally.hits += 1
-            tally.hit_bytes += size
+            tally.hit_bytes += response.received
         else:
             tally.misses += 1
-            tally.miss_bytes += size
+            tally.miss_bytes += response.received
 
     async def _turn(self, due: float) -> float | None:
         """Wait for `due`. Gives the time that latency counts from, or None if it is long past."""

@@ -7,9 +7,9 @@ from typing import cast
 
 import ngh2
 
-from opencache.lab.bodies import Body
-from opencache.lab.client import BadResponse, Response
-from opencache.lab.target import Target
+from opencache.lab.load.http1 import BadResponse, Response
+from opencache.lab.load.target import Target
+from opencache.lab.stage.bodies import Body
 
 WINDOW = 2**30
 # Until the server says how many it allows.
@@ -118,8 +118,9 @@ class Http2Client:
         self._open: dict[_Connection, None] = {}
         self._connecting = asyncio.Lock()
 
-    async def get(self, path_and_query: str, expected: Body) -> Response:
+    async def get(self, path_and_query: str, expected: Body | None, part: str = "") -> Response:
         fields, response = [*self._fields, (b":path", path_and_query.encode())], Response(expected)
+        fields += [(b"range", part.encode())] if part else []
         async with asyncio.timeout(self._timeout):
             try:
                 await (await self._with_room()).exchange(fields, response)

@@ -3,7 +3,7 @@
 import asyncio
 import os
 import ssl
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from yarl import URL
@@ -11,11 +11,13 @@ from yarl import URL
 from opencache.errors import UserError
 
 CONNECT_TIMEOUT = 10.0
+# OpenSSL's X509_V_ERR_HOSTNAME_MISMATCH.
+_HOSTNAME_MISMATCH = 62
 
 
 class Target:
     def __init__(
-        self, written: str, ca: Path | None = None, *, insecure: bool = False, http2: bool = False
+        self, written: str, ca: Sequence[Path] = (), *, insecure: bool = False, http2: bool = False
     ) -> None:
         try:
             url = URL(written)
@@ -61,12 +63,23 @@ class Target:
             except ssl.SSLCertVerificationError as error:
                 raise UserError(
                     f"{self.url}: the certificate for {name} is not trusted: "
-                    f"{error.verify_message}; give --ca FILE or --insecure"
+                    f"{error.verify_message.rstrip('.')}; {_remedy(error)}"
                 ) from None
             except ssl.SSLError as error:
-                raise UserError(f"{self.url}: no TLS for {name}: {error.reason}") from None
+                raise UserError(
+                    f"{self.url}: no TLS for {name}: {error.reason}; is this listen.https?"
+                ) from None
             except (OSError, UnicodeError) as error:
-                raise UserError(f"{self.url}: cannot connect: {cause_of(error)}") from None
+                hint = "; has any provider tls?" * bool(
+                    self.tls and isinstance(error, ConnectionResetError)
+                )
+                raise UserError(f"{self.url}: cannot connect: {cause_of(error)}{hint}") from None
+
+
+def _remedy(error: ssl.SSLCertVerificationError) -> str:
+    if error.verify_code == _HOSTNAME_MISMATCH:
+        return "no provider with tls has that host, or its certificate is for another"
+    return "give every provider's certificate with --ca, or use --insecure"
 
 
 def cause_of(error: Exception) -> str:
@@ -77,11 +90,14 @@ def cause_of(error: Exception) -> str:
     return str(error) or "no answer"
 
 
-def _client_context(ca: Path | None, insecure: bool) -> ssl.SSLContext:
-    try:
-        context = ssl.create_default_context(cafile=ca)
-    except OSError:
-        raise UserError(f"{ca}: holds no PEM certificate") from None
+def _client_context(ca: Sequence[Path], insecure: bool) -> ssl.SSLContext:
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT) if ca else ssl.create_default_context()
+    for path in ca:
+        try:
+            context.load_verify_locations(path)
+        except OSError:
+            raise UserError(f"{path}: holds no PEM certificate") from None
+    context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN
     if insecure:
         context.check_hostname = False
         context.verify_mode = ssl.CERT_NONE

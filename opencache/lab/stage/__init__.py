@@ -1,0 +1,1 @@
+"""What a trial on loopback is made of: an origin stub, certificates and child processes."""

@@ -1,1 +1,0 @@
-"""Recorded requests, from CSV or a web server's access log."""

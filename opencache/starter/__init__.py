@@ -1,0 +1,1 @@
+"""What `opencache init` writes: `plan.py` is what was asked for, and `files.py` their text."""
