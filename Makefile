@@ -1,8 +1,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# The tests start many processes, each of which would compile the package again.
+PYTEST := PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -n 2 --dist worksteal
 
-.PHONY: install demo test test-workers test-http2 lint conformance
+.PHONY: install demo test test-slow test-workers test-http2 lint conformance
 
 install: $(VENV)/.installed
 
@@ -10,15 +12,18 @@ demo: $(VENV)/.installed
 	$(BIN)/opencache demo
 
 test: $(VENV)/.installed-dev
-	$(BIN)/pytest -n 2 --dist worksteal
+	$(PYTEST) -m "not slow"
+
+test-slow: $(VENV)/.installed-dev
+	$(PYTEST) -m slow
 
 # The tests of a node's behaviour again, each on a node of three workers.
 test-workers: $(VENV)/.installed-dev
-	$(BIN)/pytest -n 2 --dist worksteal --workers 3 tests/proxy tests/node tests/edge tests/origin tests/cdni
+	$(PYTEST) -m "not slow" --workers 3 tests/proxy tests/node tests/edge tests/origin tests/cdni
 
 # The proxy's tests again, with every client on HTTP/2.
 test-http2: $(VENV)/.installed-dev
-	$(BIN)/pytest -n 2 --dist worksteal --http2 tests/proxy
+	$(PYTEST) --http2 tests/proxy
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

@@ -8,8 +8,7 @@ listen:
   admin: 127.0.0.1:9090      # the dashboard
 
 storage:
-  slots: 256                 # the capacity is slots x slot_size, here in memory
-  slot_size: 1MiB
+  capacity: 256MiB           # in memory, since there is no path
 
 providers:
   - name: films

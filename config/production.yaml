@@ -9,7 +9,7 @@ listen:
 workers: auto                # one for each core
 
 storage:
-  slots: 50000
+  capacity: 500GB
   slot_size: 10MiB
   path: /var/cache/opencache
   memory: 8GiB               # the hot set, which the workers divide

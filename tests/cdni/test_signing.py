@@ -4,6 +4,7 @@ import base64
 import hashlib
 import hmac
 import json
+from pathlib import Path
 
 import pytest
 from joserfc import jws
@@ -155,3 +156,16 @@ async def test_a_signed_and_redirected_url_over_http_2(start, origin, tmp_path):
     ]
     assert (good.body, good.headers["content-security-policy"]) == (b"hello", "sandbox")
     assert bad.status == 403
+
+
+async def test_the_manuals_example_signs_a_url(start, origin, tmp_path, monkeypatch, capsys):
+    manual = (Path(__file__).parents[2] / "docs/providers.md").read_text()
+    (tmp_path / "signing.key").write_bytes(KEY.as_pem(private=True))
+    (tmp_path / "public.pem").write_bytes(KEY.as_pem(private=False))
+    tls = certificate_for(tmp_path, "films.example")
+    node = await start(provider={"tls": tls, "signing": {"issuers": {"films": "public.pem"}}})
+    origin.always()
+    monkeypatch.chdir(tmp_path)
+    exec(manual.partition("```python")[2].partition("```")[0].replace("time.time()", "NOW"))
+    target = capsys.readouterr().out.strip().removeprefix("https://films.example")
+    assert (await node.get(target, sni="films.example")).status == 200

@@ -5,9 +5,13 @@ import pytest
 from tools.modelcheck.trial import Trial
 
 
-@pytest.mark.parametrize("on_disk", [False, True])
-async def test_a_node_is_true_to_the_model(tmp_path, on_disk, pytestconfig):
-    trial = Trial(tmp_path, seed=1, on_disk=on_disk, workers=pytestconfig.option.workers)
+@pytest.mark.parametrize(
+    ("on_disk", "eviction"),
+    [(False, "lru"), (True, "lru"), pytest.param(True, "adaptive", marks=pytest.mark.slow)],
+)
+async def test_a_node_is_true_to_the_model(tmp_path, on_disk, eviction, pytestconfig):
+    workers = pytestconfig.option.workers
+    trial = Trial(tmp_path, seed=1, on_disk=on_disk, eviction=eviction, workers=workers)
     await trial.run()
     assert not trial.model.faults
     counts = trial.model.counts
@@ -15,6 +19,7 @@ async def test_a_node_is_true_to_the_model(tmp_path, on_disk, pytestconfig):
     assert min(counts[kind] for kind in kinds) > 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("defence", "fault"),
     [
