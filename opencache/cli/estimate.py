@@ -19,8 +19,8 @@ from opencache.lab.commands import (
 )
 from opencache.lab.estimate.census import Census
 from opencache.lab.estimate.owners import ByHost, BySettings
+from opencache.lab.estimate.player import Player
 from opencache.lab.estimate.report import Estimate, usual_capacities
-from opencache.lab.estimate.savings import Savings
 from opencache.lab.page import to_html
 
 MAX_CAPACITIES = 20
@@ -78,11 +78,11 @@ def command(
     )
     with showing_progress("reading") as on_progress:
         census.take(paths, on_progress)
-    savings = Savings(census, settings or _DEFAULTS)
+    player = Player(census, settings or _DEFAULTS)
     configured = settings.storage.capacity if settings else None
-    capacities = capacities or usual_capacities(savings.footprint, configured)
+    capacities = capacities or usual_capacities(player.footprint, configured)
     with showing_progress("simulating") as on_progress:
-        estimate = Estimate(census, savings, settings, capacities, on_progress)
+        estimate = Estimate(census, player, settings, capacities, on_progress)
     if as_json:
         click.echo(json.dumps(estimate.summary(), indent=2))
     else:

@@ -118,7 +118,20 @@ def test_the_commands_work_together_over_https(tmp_path):
     assert "films" in as_table.stdout and "0 errors, 0 wrong bodies" in as_table.stdout
 
 
-def test_a_target_that_is_down_or_no_url_is_named(tmp_path):
+async def test_a_target_that_is_still_starting_is_waited_for(monkeypatch):
+    with socket.socket() as late:
+        late.bind(("127.0.0.1", 0))
+
+        async def start_listening(seconds):
+            late.listen()
+
+        monkeypatch.setattr(asyncio, "sleep", start_listening)
+        await Target(f"http://127.0.0.1:{late.getsockname()[1]}").check(["films.example"])
+        assert late.getsockopt(socket.SOL_SOCKET, socket.SO_ACCEPTCONN)
+
+
+def test_a_target_that_is_down_or_no_url_is_named(tmp_path, monkeypatch):
+    monkeypatch.setattr("opencache.lab.load.target.START_SECONDS", 0.1)
     workload = write_workload(tmp_path)
     with socket.socket() as not_listening:
         not_listening.bind(("127.0.0.1", 0))

@@ -148,11 +148,15 @@ def test_no_other_field_is_taken_for_the_host(saved, line):
 
 
 def test_methods_and_statuses_count_in_a_table_and_a_guess_is_announced(saved):
-    rows = "POST,200,/a,5\nGET,404,/a,5\nget,200,/a,9\nGET,304,/a,200\n"
+    rows = "POST,200,/a,5\nGET,404,/a,5\nget,200.0,/a,9\nGET,304 Not Modified,/a,200\n"
     log = Log(saved("verb,status,url,bytes_sent\n" + rows))
     assert [each.kind for each in log] == [Kind.WHOLE, Kind.NOT_MODIFIED]
     assert (log.skipped.total(), log.uncacheable_bytes) == (2, 10)
     assert log.guesses() == ["taking method from verb, size from bytes_sent"]
+
+
+def test_times_that_may_be_a_spreadsheets_days_draw_a_note(saved):
+    assert "a spreadsheet's days" in read_trace(saved("time,url\n45365.92,/a\n")).notes[0]
 
 
 def test_a_trace_keeps_hosts_apart_and_a_host_selects_its_lines(saved):

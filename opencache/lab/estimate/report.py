@@ -14,7 +14,8 @@ from opencache.config.units import decimal_unit, format_bytes
 from opencache.lab.charts import Chart, time_axis
 from opencache.lab.estimate.census import FOREIGN, INTERVAL, Census
 from opencache.lab.estimate.owners import MAX_HOSTS, OTHERS
-from opencache.lab.estimate.savings import POLICIES, Run, Saving, Savings
+from opencache.lab.estimate.player import POLICIES, Player, Run
+from opencache.lab.estimate.scaling import Saving
 from opencache.lab.logs.log import UNCACHEABLE, WITHOUT_RANGE, plural
 from opencache.lab.page import Part, Points, Table, format_megabits
 from opencache.remote import printable
@@ -37,23 +38,24 @@ class Estimate:
     def __init__(
         self,
         census: Census,
-        savings: Savings,
+        player: Player,
         settings: Settings | None,
         capacities: Sequence[int],
         on_progress: Callable[[float], None],
     ) -> None:
-        self._census, self._savings, self._settings = census, savings, settings
+        self._census, self._player, self._settings = census, player, settings
+        self._scaling = player.scaling
         self._names = census.owners.names
-        self._traffic, self._bytes = savings.traffic()
+        self._traffic = player.scaling.traffic()
         self._runs: dict[int, dict[str, Run]] = {}
         for done, capacity in enumerate(capacities):
             on_progress(done / len(capacities))
-            self._runs[capacity] = {policy: savings.run(policy, capacity) for policy in POLICIES}
-        self._errors = savings.errors(list(capacities))
+            self._runs[capacity] = {policy: player.run(policy, capacity) for policy in POLICIES}
+        self._errors = player.errors(list(capacities))
         self._skipped = sum(
             (log.skipped for log in census.logs), Counter({FOREIGN: census.foreign})
         )
-        self._busiest = np.argsort(-self._bytes, kind="stable")[:SHOWN_PROVIDERS].tolist()
+        self._busiest = player.scaling.busiest_first()[:SHOWN_PROVIDERS]
 
     def summary(self) -> dict[str, Any]:
         names, traffic = self._names, self._traffic
@@ -66,7 +68,7 @@ class Estimate:
         return {
             "lines": {"read": self._census.read, "skipped": self._skipped.total()},
             "providers": [names[place] for place in order],
-            "seconds": self._savings.seconds if self._census.is_timed else None,
+            "seconds": self._scaling.seconds if self._census.is_timed else None,
             "traffic": {
                 "bytes": traffic.saved_bytes,
                 "mean_mbps": traffic.mean_mbps,
@@ -107,8 +109,8 @@ class Estimate:
 
     def _headline(self) -> str:
         traffic, words = self._traffic, [plural(self._census.read, "request")]
-        if self._savings.seconds:
-            words.append(f"over {datetime.timedelta(seconds=round(self._savings.seconds))}")
+        if self._scaling.seconds:
+            words.append(f"over {datetime.timedelta(seconds=round(self._scaling.seconds))}")
         if traffic.saved_bytes is not None:
             words.append(f"sent {format_bytes(traffic.saved_bytes)}")
         rates = {"on average": traffic.mean_mbps, "at the 95th percentile": traffic.p95_mbps}
@@ -160,7 +162,7 @@ class Estimate:
             yield f"Skipped {plural(census.foreign, 'line')}: {FOREIGN}."
 
     def _assumed(self) -> Iterator[str]:
-        census, savings, oddities = self._census, self._savings, self._census.oddities
+        census, scaling, oddities = self._census, self._scaling, self._census.oddities
         yield (
             "The cache starts empty. Every answer may be shared and stays fresh, unless the log "
             "or the settings say otherwise: live playlists and personal pages will save less."
@@ -177,7 +179,7 @@ class Estimate:
             yield f"A 304 saves a request and no bytes: {plural(oddities['not_modified'], 'line')}."
         if oddities["private"]:
             yield f"Private or bypassed, so never a hit: {plural(oddities['private'], 'line')}."
-        if not savings.has_sizes:
+        if not scaling.has_sizes:
             yield "No size is logged, so each object is taken as 1 MiB, and no traffic is given."
         elif oddities["size"]:
             yield f"With no size, so saving no bytes: {plural(oddities['size'], 'line')}."
@@ -191,16 +193,18 @@ class Estimate:
                 f"are good to ±{100 * max(self._errors):.1f} points, 19 times in 20. "
                 "A small provider's, and the 95th percentile, are rougher."
             )
+        if small := [each for each in self._runs if self._player.is_too_small(each)]:
+            yield f"Up to {format_bytes(small[-1])}, the sample is too coarse, and understates."
 
     def _about_time(self) -> Iterator[str]:
-        savings = self._savings
+        scaling = self._scaling
         if not self._census.is_timed:
             yield "No time is logged, so the requests are taken in order, and no rate is given."
-        elif savings.seconds < 2 * INTERVAL:
+        elif scaling.seconds < 2 * INTERVAL:
             yield "The 95th percentile needs at least ten minutes of log, and is best on a month."
-        elif savings.seconds < 20 * INTERVAL:
+        elif scaling.seconds < 20 * INTERVAL:
             yield "In so short a log, the 95th percentile is the busiest five minutes."
-        gap = (np.diff(savings.intervals).max(initial=1) - 1) * INTERVAL
+        gap = (np.diff(scaling.intervals).max(initial=1) - 1) * INTERVAL
         if gap >= 3600:
             yield f"The rates include a gap of {math.floor(gap / 3600):,} h with no request."
 
@@ -210,7 +214,7 @@ class Estimate:
             return
         if (settings.allocator.policy, settings.allocator.probe) != ("sdcp", "paired"):
             yield "The allocator is the default one, not that of the settings."
-        if small := [each for each in self._runs if not self._savings.floors_fit(each)]:
+        if small := [each for each in self._runs if not self._player.floors_fit(each)]:
             yield f"Up to {format_bytes(small[-1])}, min_slots are scaled down to fit."
 
 

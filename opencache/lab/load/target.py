@@ -4,6 +4,8 @@ import asyncio
 import os
 import ssl
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 from yarl import URL
@@ -11,6 +13,7 @@ from yarl import URL
 from opencache.errors import UserError
 
 CONNECT_TIMEOUT = 10.0
+START_SECONDS, RETRY_SECONDS = 5.0, 0.1
 # OpenSSL's X509_V_ERR_HOSTNAME_MISMATCH.
 _HOSTNAME_MISMATCH = 62
 
@@ -52,9 +55,7 @@ class Target:
         for name in dict.fromkeys(map(self.server_name, hosts)):
             try:
                 async with asyncio.timeout(CONNECT_TIMEOUT):
-                    _, writer = await asyncio.open_connection(
-                        self.url.raw_host, self.url.port, ssl=self.tls, server_hostname=name
-                    )
+                    writer = await self._open_once_started(name)
                 tls = writer.get_extra_info("ssl_object")
                 is_declined = self.http2 and tls.selected_alpn_protocol() != "h2"
                 writer.close()
@@ -74,6 +75,16 @@ class Target:
                     self.tls and isinstance(error, ConnectionResetError)
                 )
                 raise UserError(f"{self.url}: cannot connect: {cause_of(error)}{hint}") from None
+
+    async def _open_once_started(self, name: str | None) -> asyncio.StreamWriter:
+        """A node that was started on the line before may not be listening yet."""
+        address = self.url.raw_host, self.url.port
+        open_it = partial(asyncio.open_connection, *address, ssl=self.tls, server_hostname=name)
+        for _ in range(round(START_SECONDS / RETRY_SECONDS)):
+            with suppress(ConnectionRefusedError):
+                return (await open_it())[1]
+            await asyncio.sleep(RETRY_SECONDS)
+        return (await open_it())[1]
 
 
 def _remedy(error: ssl.SSLCertVerificationError) -> str:

@@ -19,6 +19,7 @@ WITHOUT_RANGE = (
     "answers of 206 have no range in the log, so none counts as a hit. "
     'Log it: add "$http_range" in nginx, "%{Range}i" in Apache and Varnish, or %{Range}>h in Squid'
 )
+IN_DAYS = "the times are taken as seconds; if they are a spreadsheet's days, save them as ISO 8601"
 
 _FORMATS = (json_lines, w3c_log, common_log, squid_log, url_list, headed_table, bare_trace)
 # A spreadsheet saves a line of a log as one cell.
@@ -44,6 +45,7 @@ class Log:
         self.skipped: Counter[str] = Counter()
         self.uncacheable_bytes = 0
         self._is_strict = is_strict
+        self._may_be_in_days = False
         self._first_bad_lines: dict[str, int] = {}
         self.format, self._numbered = self._detect(enumerate(self.lines, start=1))
 
@@ -59,6 +61,7 @@ class Log:
                     continue
                 if is_timed is None:
                     is_timed = entry.time is not None
+                    self._may_be_in_days = 40_000 < (entry.time or 0) < 60_000
                 if is_timed is (entry.time is None):
                     raise Unreadable("give the time in every row or in none")
             except Unreadable as error:
@@ -108,7 +111,8 @@ class Log:
         )
 
     def guesses(self) -> list[str]:
-        return list(map(printable, self.format.guesses)) if self.format else []
+        guesses = list(map(printable, self.format.guesses)) if self.format else []
+        return guesses + [IN_DAYS] * self._may_be_in_days
 
     def faults(self) -> list[str]:
         return [

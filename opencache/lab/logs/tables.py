@@ -92,13 +92,25 @@ def _entry(pick: Callable[[list[str]], tuple[str, ...]], cells: list[str]) -> En
     if query not in ("", "-") and "?" not in target:
         target += "?" + query.removeprefix("?")
     part = f"{start}-" if start.isdecimal() else part.strip("-") and part
-    kind = KINDS.get(status, Kind.OTHER) if status else Kind.PART if part else Kind.UNSTATED
+    kind = _kind_of(status) if status else Kind.PART if part else Kind.UNSTATED
     if method and method.upper() != "GET":
         kind = Kind.OTHER
     elif control and kind is not Kind.OTHER and re.search("private|no-store", control, re.I):
         kind = Kind.PRIVATE
     moment = seconds_in(f"{date} {time}" if date and ":" in time[:3] else time) if time else None
     return Entry(moment, own_host or host_in(host), target, kind, bytes_in(size), part)
+
+
+@lru_cache(maxsize=256)
+def _kind_of(status: str) -> Kind:
+    """It may be written as 200, 200.0, 200 OK or TCP_HIT/200."""
+    try:
+        number = float(status.rpartition("/")[2].partition(" ")[0].replace(",", "."))
+    except ValueError:
+        if status != "-":
+            raise Unreadable("the status is not a number, such as 200") from None
+        return Kind.OTHER
+    return KINDS.get(f"{number:g}", Kind.OTHER)
 
 
 def _cells(line: str, delimiter: str) -> list[str]:
