@@ -21,7 +21,7 @@ RECENT_SECONDS = 15
 SPANS = {"5m": 300, "1h": 3600, "24h": 86400}
 POINTS = 300
 CHARTED_PROVIDERS = 8
-COUNTERS = ("hits", "misses", "hit_bytes", "miss_bytes", "origin_errors")
+COUNTERS = ("hits", "misses", "hit_bytes", "miss_bytes", "origin_errors", "origin_bytes")
 
 
 @dataclass(frozen=True, slots=True)
@@ -37,7 +37,10 @@ class Reading:
     @classmethod
     def of(cls, status: NodeStatus, moment: float) -> "Reading":
         providers = status.providers
-        rows = [(p.hits, p.misses, p.hit_bytes, p.miss_bytes, p.origin.errors) for p in providers]
+        rows = [
+            (p.hits, p.misses, p.hit_bytes, p.miss_bytes, p.origin.errors, p.origin.body_bytes)
+            for p in providers
+        ]
         return cls(
             moment,
             tuple(provider.name for provider in providers),

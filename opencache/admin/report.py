@@ -73,5 +73,14 @@ def _provider(provider: ProviderStatus, recent: dict[str, int]) -> dict[str, obj
         "limits_met": {
             name: each.refusals for name, each in provider.limits.items() if each.refusals
         },
-        "recent": recent,
+        "saved_bytes": _saved(provider.hit_bytes, provider.miss_bytes, provider.origin.body_bytes),
+        "recent": recent
+        | {
+            "saved_bytes": _saved(recent["hit_bytes"], recent["miss_bytes"], recent["origin_bytes"])
+        },
     }
+
+
+def _saved(hit_bytes: int, miss_bytes: int, origin_bytes: int) -> int:
+    """A hit saves nothing if its bytes came as the rest of another client's slice."""
+    return max(0, hit_bytes - max(0, origin_bytes - miss_bytes))

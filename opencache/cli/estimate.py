@@ -11,7 +11,7 @@ from opencache.config.settings import MIB, Settings
 from opencache.config.units import parse_size
 from opencache.errors import UserError
 from opencache.lab.commands import (
-    check_writable,
+    check_report,
     host_option,
     print_parts,
     showing_progress,
@@ -64,10 +64,10 @@ def command(
     A LOG may be of nginx, Apache, Varnish, Squid, IIS or CloudFront, or JSON lines, CSV or a
     research trace. It may be compressed, and - is standard input.
     """
-    capacities, paths = _capacities(written), _distinct(logs, report)
+    capacities, paths = _capacities(written), _distinct(logs)
     settings = Document(config).parse(Settings) if config else None
     if report:
-        check_writable(report)
+        check_report(report)
     if settings and not host and len(settings.providers) == 1:
         host = settings.providers[0].hosts[0]
     census = Census(
@@ -107,9 +107,6 @@ def _capacities(written: tuple[str, ...]) -> list[int]:
     return sorted(sizes)
 
 
-def _distinct(logs: tuple[str, ...], report: Path | None) -> list[Path]:
+def _distinct(logs: tuple[str, ...]) -> list[Path]:
     """A log that was read twice would be all hits the second time."""
-    paths = {os.path.realpath(each): Path(each) for each in logs}
-    if report and os.path.realpath(report) in paths:
-        raise UserError(f"--report: {report} is one of the logs")
-    return list(paths.values())
+    return list({os.path.realpath(each): Path(each) for each in logs}.values())

@@ -102,8 +102,13 @@ def command(
         raise UserError(f"{config}: already exists, and stays as it is; name another folder")
     if not exists and not is_given and sys.stdin.isatty():
         answers = _ask(systemd=systemd, haproxy=haproxy)
-    if exists and systemd:
-        answers["store"] = Document(config).parse(Settings).storage.path
+    if exists and (systemd or haproxy):
+        kept = Document(config).parse(Settings)
+        answers["store"] = kept.storage.path
+        if haproxy and not kept.trusted_proxies:
+            click.echo(
+                f"warning: {config} needs trusted_proxies, and haproxy.cfg its listeners", err=True
+            )
     plan = _plan(folder, answers, public=public, systemd=systemd, haproxy=haproxy)
     wanted = chain(
         [] if exists else _of_a_node(plan), _extras(plan, alerts=alerts, examples=examples)
@@ -230,6 +235,9 @@ def _next_steps(plan: Plan) -> Iterator[str]:
         yield "systemctl enable --now opencache"
     else:
         yield f"opencache serve --config {here(files.SETTINGS)} &"
+    if plan.has_haproxy:
+        yield "opencache status --node 127.0.0.1:9091"
+        yield f"# name your nodes in {here('haproxy.cfg')}, and give it to HAProxy"
     trust = f" --ca {here(plan.stem + '.pem')}" * (not plan.tls and not plan.has_haproxy)
     requests = here(files.WORKLOAD) if plan.origin == STUB else "YOUR-LOG"
     yield f"opencache loadgen {requests} --target {files.client_address(plan)}{trust}"

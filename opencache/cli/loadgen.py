@@ -3,14 +3,11 @@
 import asyncio
 import json
 import math
-import re
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import click
 
-from opencache.config.text import read_text
 from opencache.config.units import format_size, positive_duration
 from opencache.errors import UserError
 from opencache.lab.commands import (
@@ -29,7 +26,7 @@ from opencache.lab.load.scripts import MadeUp, Replay, Script
 from opencache.lab.load.target import Target
 from opencache.lab.logs.log import Log
 from opencache.lab.workloads.traffic import Traffic
-from opencache.lab.workloads.workload import MAX_RATE, find_workload, load_workload
+from opencache.lab.workloads.workload import MAX_RATE, find_workload, is_workload, load_workload
 
 
 @click.command("loadgen", context_settings={"show_default": True})
@@ -129,15 +126,10 @@ def command(
 
 def _logs_in(sources: tuple[Path, ...]) -> list[Log] | None:
     """None if the one source is a workload."""
-    if len(sources) > 1 or str(sources[0]) == "-":
-        return list(map(Log, sources))
-    if (path := find_workload(sources[0])).suffix in (".yaml", ".yml"):
-        return None
-    # A workload may have any name, and may be written as JSON.
-    with suppress(UserError):
-        if path.is_file() and re.search(r'(?m)^providers\s*:|"providers"\s*:', read_text(path)):
-            return None
-    return [Log(path)]
+    is_one_file = len(sources) == 1 and str(sources[0]) != "-"
+    return (
+        None if is_one_file and is_workload(find_workload(sources[0])) else list(map(Log, sources))
+    )
 
 
 async def _run(generator: LoadGenerator, on_progress: OnProgress) -> None:

@@ -55,7 +55,7 @@ def command(
     ]
     if not exact and not matches:
         raise UserError("nothing to purge: give URLs, --file, --pattern or --pattern-file")
-    if wild := next((url for url in exact if re.search(r"\*$|/\*[./]", url)), None):
+    if wild := next((url for url in exact if re.search(r"\*$|/\*[./]|^[^?]*\{.*,.*\}", url)), None):
         raise UserError(
             f"{wild[:200]!r}: a URL has no wildcards; use --pattern, where $* is a literal *"
         )

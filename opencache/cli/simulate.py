@@ -1,24 +1,27 @@
 """`opencache simulate`"""
 
 import json
+from contextlib import suppress
 from pathlib import Path
 from typing import get_args
 
 import click
 
+from opencache.errors import UserError
 from opencache.lab.commands import (
-    check_writable,
+    check_report,
     print_parts,
     showing_progress,
     traces_option,
     write_file,
 )
+from opencache.lab.logs.log import Log
 from opencache.lab.page import Table
 from opencache.lab.simulator.comparison import MAX_RUNS, compare, summary
 from opencache.lab.simulator.policies import EXTRA_POLICIES, POLICIES
 from opencache.lab.simulator.report import HEADINGS, caption, page, rows
 from opencache.lab.workloads.traffic import Traffic
-from opencache.lab.workloads.workload import Model, load_workload
+from opencache.lab.workloads.workload import Model, is_workload, load_workload
 
 
 @click.command("simulate")
@@ -60,9 +63,15 @@ def command(
 
     WORKLOAD is a file, or the name of a bundled one, such as flood.
     """
+    if workload.is_file() and not is_workload(workload):
+        with suppress(UserError):
+            if Log(workload).format:
+                click.echo(
+                    f"{workload} looks like a log; opencache estimate takes those.", err=True
+                )
     loaded = load_workload(workload, traces, needs_slots=True, model=model, slots=slots)
     if report:
-        check_writable(report)
+        check_report(report)
     traffic = Traffic(loaded)
     for note in traffic.notes:
         click.echo(note, err=True)

@@ -99,7 +99,7 @@ def _summary(status: Json) -> Iterator[str]:
         f"OpenCache {status['version']}, up {uptime}, {status['connections']:,} connections, "
         f"policy {status['allocator']['policy']}"
     )
-    saved = sum(provider["hit_bytes"] for provider in status["providers"])
+    saved = sum(map(_saved, status["providers"]))
     yield (
         f"{status['slots']:,} slots of {format_size(status['slot_size'])}, "
         f"{format_size(status['used_bytes'])} held, {format_size(saved)} saved"
@@ -153,9 +153,14 @@ def _totals(provider: Json) -> list[str]:
         f"{provider['hits']:,}",
         f"{provider['misses']:,}",
         _percent(provider["hits"], provider["hits"] + provider["misses"]),
-        format_size(provider["hit_bytes"]),
+        format_size(_saved(provider)),
         f"{provider['origin_errors']:,}",
     ]
+
+
+def _saved(figures: Json) -> float:
+    """An older node gives only the bytes of its hits."""
+    return float(figures["saved_bytes" if "saved_bytes" in figures else "hit_bytes"])
 
 
 def _sealed_note(sealed: Json | None) -> str:
@@ -175,7 +180,7 @@ def _recent(status: Json, provider: Json) -> list[str]:
         _percent(provider["used_bytes"], provider["slots"] * status["slot_size"]),
         f"{requests / seconds:,.1f}",
         _percent(recent["hits"], requests),
-        f"{recent['hit_bytes'] * 8 / 1e6 / seconds:,.2f}",
+        f"{_saved(recent) * 8 / 1e6 / seconds:,.2f}",
         f"{recent['origin_errors']:,}",
         _worth(status["allocator"]["objective"], provider),
     ]

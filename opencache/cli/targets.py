@@ -23,9 +23,11 @@ MAX_LENGTH = 64 * 1024
 _HEADINGS = ("url", "urls", "uri", "pattern")
 # Each would match next to nothing, and be reported as a success.
 _NOT_MEANT = {
-    r"/\.[*+]|\\\.|\[\w-\w|\(.*\|.*\)": "is a regular expression; the only wildcards are * and ?",
+    r"/\.[*+]|\\\.|^[^?]*\[[\w-]{2,}\]|\(.*\|.*\)": (
+        "is a regular expression; the only wildcards are * and ?"
+    ),
     r"\{.*,.*\}": "has {a,b}; give a pattern for each",
-    r"^[^*?]*/$": "matches that one URL; end it with * for all that is below it",
+    r"^[^*?]*(?:/|://[^/*?]*)$": "matches that one URL; end it with /* for all that is below it",
 }
 
 # The members of a trigger that say what it acts on.
@@ -56,8 +58,8 @@ def batches(member: str, targets: Sequence[object]) -> Iterator[Batch]:
 
 def _lines(arguments: Sequence[str], files: Sequence[Path]) -> Iterator[tuple[str, str]]:
     """Each with the start of an error message about it."""
-    for argument in map(str.strip, arguments):
-        yield from _split("", argument) if len(argument.split()) > 1 else [("", argument)]
+    for argument in arguments:
+        yield from _split("", argument) or [("", argument)]
     for path in files:
         for number, line in _url_column(read_text(path).split("\n")):
             yield from _split(f"{path}:{number}: ", line)

@@ -38,6 +38,8 @@ class Document:
         self.path = path
         self._lines: dict[Location, int] = {}
         self._values = 0
+        # Values that a word processor has quoted.
+        self.curly_quotes: list[Location] = []
         text = read(path)
         try:
             root = yaml.compose(text, Loader=_LOADER)
@@ -95,6 +97,8 @@ class Document:
             return self._convert_mapping(node, location)
         if isinstance(node, yaml.SequenceNode):
             return [self._convert(item, (*location, i)) for i, item in enumerate(node.value)]
+        if node.value.startswith(tuple("\u201c\u201d\u2018\u201e")):
+            self.curly_quotes.append(location)
         return None if node.tag.endswith(":null") else node.value
 
     def _convert_mapping(self, node: yaml.MappingNode, location: Location) -> dict[str, Any]:

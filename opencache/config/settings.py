@@ -88,7 +88,8 @@ class StorageSettings(Section):
         if len(given) > 1:
             raise BadValue(("capacity",), "stands in place of slots; give only one of the two")
         if not slots:
-            raise BadValue(("capacity",), f"is less than one slot of {format_size(self.slot_size)}")
+            cause = f"is less than one slot of {format_size(self.slot_size)}; write it like 500GB"
+            raise BadValue(("capacity",), cause)
         if slots * self.slot_size > 2**52:
             raise BadValue((*(given or ["slot_size"]),), "the capacity is more than 4 PiB")
         vars(self).update(slots=slots, capacity=slots * self.slot_size)  # the model is frozen

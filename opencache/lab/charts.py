@@ -80,7 +80,7 @@ def _draw(chart: Chart, axes: "Axes") -> None:
             handles.append(axes.bar(places, y, width, yerr=margins, capsize=2))
         elif margins is None:
             style = "o" * (len(y) <= MAX_MARKED) + _DASHES[number % 4]
-            handles += axes.plot(chart.x, y, style, linewidth=1.4, markersize=4)
+            handles += axes.plot(chart.x, y, style, linewidth=1.4, markersize=4, zorder=99 - number)
         else:
             style = "." + _DASHES[number % 4]
             handles.append(axes.errorbar(chart.x, y, margins, fmt=style, capsize=2, linewidth=1.2))

@@ -61,6 +61,15 @@ def check_writable(path: Path) -> None:
             path.unlink()
 
 
+def check_report(path: Path) -> None:
+    """With its name left out, a shell's glob puts a log in a report's place."""
+    check_writable(path)
+    if path.suffix not in (".html", ".htm") and path.is_file():
+        with path.open("rb") as file:
+            if not b"<!doctype html>".startswith(file.read(15)):
+                raise UserError(f"--report: {path} exists and is no report; name a file.html")
+
+
 def write_file(path: Path, content: bytes) -> None:
     with _writing(path):
         path.write_bytes(content)

@@ -19,7 +19,7 @@ div {{ overflow-x: auto; margin-bottom: 2rem }}
 table {{ border-collapse: collapse; font-variant-numeric: tabular-nums; white-space: nowrap }}
 td, th {{ padding: .2rem .8rem; text-align: right; border-bottom: 1px solid #ddd }}
 td:first-child, th:first-child {{ text-align: left }}
-img {{ width: 34rem; max-width: 100%; vertical-align: top }}
+img {{ width: 34rem; max-width: 100%; vertical-align: top; margin-bottom: 1rem }}
 </style>
 <h1>{title}</h1>
 {parts}
@@ -62,4 +62,6 @@ def _all(tag: str, texts: Iterable[str]) -> str:
 
 
 def format_megabits(rate: float | None) -> str:
-    return "-" if rate is None else f"{rate:z,.{0 if abs(rate) >= 100 else 2}f}"
+    return (
+        "-" if rate is None else f"{rate:z,.0f}" if abs(rate) >= 100 else f"{round(rate, 4):z.3g}"
+    )

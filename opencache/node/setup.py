@@ -3,14 +3,14 @@
 import re
 import ssl
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache, partial
 from pathlib import Path
 
 from yarl import URL
 
 from opencache.cdni.signing import Keys, load_keys
-from opencache.config.addresses import UnixAddress
+from opencache.config.addresses import Address, UnixAddress, parse_address
 from opencache.config.document import Document
 from opencache.config.provider import ProviderSettings, TlsSettings
 from opencache.config.section import BadValue, Location
@@ -57,6 +57,8 @@ class Setup:
         self.operator = self._load_operator(settings.operator) if settings.operator else None
         self._first = next(iter(self.certificates.values()), self.redirection_certificate)
         self._warn_of_idle_settings()
+        for location in self.document.curly_quotes:
+            self._warn(location, 'has curly quotes, which become part of the value; write "')
         for location, cause in misfits(settings):
             self._warn(location, cause)
 
@@ -73,6 +75,9 @@ class Setup:
         if any(_may_lead_back(URL(url), provider.hosts) for url in provider.origin):
             cause = "is among the provider's hosts, so that name may lead back to this node"
             self._warn((*at, "origin"), cause)
+        own = [*self.settings.listen.http, *self.settings.listen.https]
+        if any(_is_among(URL(url), own) for url in provider.origin):
+            self._warn((*at, "origin"), "is this node's own listener")
         if provider.origin_ca:
             with self._at(*at, "origin_ca"):
                 wider = provider.follow_redirects and self._load_trust(provider.origin_ca, True)
@@ -152,6 +157,15 @@ class Setup:
         except (BadValue, UserError) as error:
             below = error.location if isinstance(error, BadValue) else ()
             raise UserError(self.document.describe(location + below, str(error))) from None
+
+
+def _is_among(origin: URL, listeners: list[Address]) -> bool:
+    with suppress(ValueError):
+        address = parse_address(f"{origin.host_subcomponent}:{origin.port}")
+        return address in listeners or (
+            address.is_loopback and any(map(address.overlaps, listeners))
+        )
+    return False
 
 
 def _may_lead_back(origin: URL, hosts: tuple[str, ...]) -> bool:

@@ -88,7 +88,7 @@ def test_it_overwrites_nothing_and_can_add_files_later():
             True,
             before,
         )
-    assert opencache("init", "--haproxy", "--examples").exit_code == 0
+    assert "needs trusted_proxies" in opencache("init", "--haproxy", "--examples").stderr
     assert contents().items() > before.items()
     assert Path("haproxy.cfg").exists() and Path("examples/recipes/s3.yaml").exists()
 

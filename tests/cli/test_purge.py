@@ -182,7 +182,11 @@ async def test_a_nodes_certificate_is_verified(run, tmp_path):
         (["--pattern", "https://films.example/a/.*"], "is a regular expression"),
         (["--pattern", r"https://films.example/*\.ts"], "is a regular expression"),
         (["--pattern", "https://films.example/*.{ts,m4s}"], "give a pattern for each"),
-        (["--pattern", "https://films.example/season-1/"], "end it with *"),
+        (["--pattern", "https://films.example/season-1/"], "end it with /*"),
+        (["--pattern", "https://films.example"], "end it with /*"),
+        (["--pattern", "https://films.example/[ab].mp4"], "is a regular expression"),
+        (["https://films.example/{a,b}.mp4"], "a URL has no wildcards"),
+        ([f"{URL}|x"], "more than a URL"),
         ([URL, "--timeout=0s", "--timeout", "never"], "--timeout is given twice; the last one"),
         (["--file", "no-such-file"], "no-such-file: cannot be read"),
         ([URL, "--ca", "no-such-file"], "cannot be read as PEM"),
@@ -235,6 +239,11 @@ async def test_a_bad_line_is_named(api, run, tmp_path, line):
     (tmp_path / "urls").write_text(f"{URL}\n{line}\n")
     result = await run("purge", "--file", tmp_path / "urls")
     assert (result.exit_code, api.triggers, f"urls:2: {line!r}" in result.stderr) == (2, [], True)
+
+
+async def test_arguments_pasted_from_a_letter_purge_what_was_meant(api, run):
+    await run("purge", f"{URL},", f"“{URL}2”", f"{URL}3”;", f"{URL}4,{URL}5")
+    assert api.triggers[0]["content.urls"] == [URL, *(f"{URL}{n}" for n in range(2, 6))]
 
 
 @pytest.mark.parametrize("query", ["?v=*", "?*", "$?v=*"])

@@ -14,6 +14,7 @@ from opencache.admin.status import (
     SealedStatus,
 )
 from opencache.cli import main
+from opencache.origin.stats import OriginStats
 from tests.admin.served import NOW, listening, provider, serving_admin
 
 
@@ -49,6 +50,12 @@ async def test_it_shows_what_needs_attention_and_text_stays_text(served):
     assert "refused: line 3: bad" in output
     assert "Restart the node to apply: listen" in output
     assert "certificate for control has expired" in output
+
+
+async def test_what_was_fetched_beyond_the_misses_is_not_saved(served):
+    traffic = {"hit_bytes": 5 * 1024, "miss_bytes": 1024, "origin": OriginStats(body_bytes=4096)}
+    served.change(providers=[provider("films", **traffic)])
+    assert "held, 2 KiB saved" in (await status("--node", served.url)).stdout
 
 
 async def test_it_marks_a_sealed_provider(served):

@@ -170,6 +170,8 @@ def test_any_encoding_and_line_ending_reads_the_same(tmp_path, encoding):
             "memory: has no effect without storage.path or workers: the capacity is 1 GiB",
         ),
         (FILMS.replace("127.0.0.1:8000", "films.example"), "may lead back to this node"),
+        (FILMS.replace("8000", "8080"), "origin: is this node's own listener"),
+        (FILMS + "    ignore_query: [“utm_*”]\n", "ignore_query[0]: has curly quotes"),
         (SEALED, "c.yaml:3: providers[0]: has no max_slots"),
         ("listen: {https: 'unix:a'}\n" + FILMS, "but operator is not set"),
         (OPERATOR + FILMS, "listen.https: needs trusted_proxies and proxy_protocol"),

@@ -3,6 +3,7 @@
 import gzip
 import json
 import time
+from itertools import groupby
 
 import numpy as np
 import pytest
@@ -12,7 +13,7 @@ from click.testing import CliRunner
 from opencache.cli import estimate as command
 from opencache.cli import main
 from opencache.config.addresses import Address
-from opencache.lab.stage.processes import running_node
+from opencache.lab.logs.log import Log
 from opencache.lab.stage.stub import Stub, serving
 from opencache.lab.workloads.catalogues import Zipf
 from tests.support.lab import opencache, opencache_process, write_workload
@@ -109,13 +110,21 @@ def test_logs_of_different_hours_keep_one_clock(estimate):
             "negative",
         ),
         ([line(control="max-age=5, private")] * 2, (1, 1), "Private or bypassed"),
+        ([line(control="no-cache"), line(control="max-age=0")] * 2, (1, 1), "Private or bypassed"),
+        (
+            [line(at=at, control="max-age=10") for at in (0, 5, 10, 20)],
+            (0.75, 0.75),
+            "Fetched anew",
+        ),
+        ([line(at=at, control="max-age=0, s-maxage=3600") for at in (0, 9999)], (0.5, 0.5), ""),
+        ([line(size=4000), line(size=1000)], (0.5, 0.8), "Shorter than another answer"),
         (
             [line(), line(status=404), line(), "192.0.2.1 - - [14/N"],
             (0.5, 0.5),
             "Skipped 1 line of 1 MB",
         ),
     ],
-    ids=range(9),
+    ids=range(13),
 )
 def test_it_counts_no_saving_that_the_log_cannot_show(estimate, lines, expected, note):
     summary = estimate(lines)
@@ -207,26 +216,23 @@ def test_it_reads_standard_input_and_its_report_names_no_object_or_client(tmp_pa
         (["."], "cannot be read"),
         (["a.log", "--capacity", "100G"], "is ambiguous"),
         (["a.log", "--capacity", "1,000GB"], "'1' should be from"),
-        (["a.log", "--report", "a.log"], "is one of the logs"),
+        (["a.log", "--report", "a.log"], "a.log exists and is no report"),
         (["a.log", "untimed.csv"], "only some logs have times"),
+        (["a.log", "copy.gz"], "copy.gz: begins as a.log does"),
         (["dates.csv"], "dates.csv:2: the time is not"),
     ],
 )
 def test_bad_input_is_named(tmp_path, monkeypatch, arguments, cause):
     monkeypatch.chdir(tmp_path)
-    (tmp_path / "a.log").write_text(line())
+    (tmp_path / "a.log").write_text(line() * 5)
+    (tmp_path / "copy.gz").write_bytes(gzip.compress(line().encode() * 5))
     (tmp_path / "untimed.csv").write_text("url\n/a\n")
     (tmp_path / "dates.csv").write_text("time,url\n14/11/2023,/a\n")
     result = opencache("estimate", *arguments)
     assert (result.exit_code, result.stdout, cause in result.stderr) == (2, "", True)
 
 
-async def test_it_predicts_a_live_node_from_a_log_that_nginx_wrote(tmp_path):
-    async def run(*arguments):
-        result = await opencache_process(*arguments, "--json")
-        assert result.exit_code == 0, result.stderr
-        return json.loads(result.stdout)
-
+async def test_it_predicts_a_live_node_from_a_log_that_nginx_wrote(start, clock, tmp_path):
     catalogues = [
         {"name": "films", "share": 5, "objects": 400, "zipf": 0.9, "object_size": "40KiB"},
         {"name": "news", "share": 4, "objects": 2000, "zipf": 0.8, "object_size": "8KiB"},
@@ -236,24 +242,22 @@ async def test_it_predicts_a_live_node_from_a_log_that_nginx_wrote(tmp_path):
     async with serving(Stub(), Address("127.0.0.1", 0)) as stub:
         relay = f"access_log full.log full; location / {{ proxy_pass http://{stub}; }}"
         async with nginx_serving(tmp_path, more=relay) as (url, _):
-            await run("loadgen", workload, "--target", url, "--timeout", 100)
-        providers = [
-            {"name": each["name"], "hosts": f"{each['name']}.example", "origin": f"http://{stub}"}
-            for each in catalogues
-        ]
-        settings = {
-            "listen": {"http": "127.0.0.1:0"},
-            "storage": {"capacity": "4MiB", "slot_size": "16KiB"},
-            "allocator": {"period": "1s"},
-            "providers": providers,
-        }
-        (config := tmp_path / "node.yaml").write_text(yaml.safe_dump(settings))
-        log = tmp_path / "full.log"
-        async with running_node(config) as node:
-            flags = "--rate", 1000, "--connections", 2, "--timeout", 100
-            live = await run("loadgen", log, "--target", node.url("http"), *flags)
-    estimated = opencache("estimate", log, "--config", config, "--capacity", "4MiB", "--json")
-    predicted = json.loads(estimated.stdout)
-    assert live["requests"] == predicted["lines"]["read"] > 2500
-    assert 1 - ours(predicted)["byte_miss_ratio"] == pytest.approx(live["byte_hit_ratio"], abs=0.02)
-    assert 0.3 < live["byte_hit_ratio"] < 0.7
+            flags = "--target", url, "--connections", 4, "--timeout", 100
+            assert (await opencache_process("loadgen", workload, *flags)).exit_code == 0
+        node = await start(
+            storage={"capacity": "4MiB", "slot_size": "16KiB"},
+            allocator={"period": "1s"},
+            providers={each["name"]: {"origin": f"http://{stub}"} for each in catalogues},
+        )
+        client, log = await node.connect(), tmp_path / "full.log"
+        for _, entries in groupby(Log(log), lambda entry: entry.time):
+            for entry in entries:
+                await client.ask(entry.target, host=entry.host).response()
+            await clock.advance(1)
+    live = node.node.status().providers
+    hit, missed = sum(each.hit_bytes for each in live), sum(each.miss_bytes for each in live)
+    result = opencache("estimate", log, "--config", node.config, "--capacity", "4MiB", "--json")
+    predicted = json.loads(result.stdout)
+    assert predicted["traffic"]["bytes"] == hit + missed > 50 * MB
+    assert ours(predicted)["byte_miss_ratio"] == pytest.approx(missed / (hit + missed), abs=0.02)
+    assert hit > missed / 2

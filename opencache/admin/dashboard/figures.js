@@ -33,8 +33,8 @@ function showTiles(status) {
   const requests = recent("hits") + recent("misses");
   const bytes = recent("hit_bytes") + recent("miss_bytes");
   const capacity = status.slots * status.slot_size;
-  const saved = sum(status.providers, (provider) => provider.hit_bytes);
-  tile("saved", bitRate(8 * perSecond(status, recent("hit_bytes"))), `${size(saved)} since start`);
+  const saved = sum(status.providers, (provider) => provider.saved_bytes);
+  tile("saved", bitRate(8 * perSecond(status, recent("saved_bytes"))), `${size(saved)} since start`);
   tile(
     "ratio",
     percent(recent("hits"), requests),
@@ -123,7 +123,7 @@ function cells(status, provider, best) {
       [percent(recent.hits, recent.hits + recent.misses)],
       `${percent(provider.hits, requests)} total`,
     ),
-    cell([bitRate(8 * perSecond(status, recent.hit_bytes))], `${size(provider.hit_bytes)} total`),
+    cell([bitRate(8 * perSecond(status, recent.saved_bytes))], `${size(provider.saved_bytes)} total`),
     cell(
       [element("span", recent.origin_errors ? "bad" : "", count(recent.origin_errors))],
       [`${count(provider.origin_errors)} total`, ...originHealth(provider)].join(" · "),

@@ -12,7 +12,7 @@ from opencache.allocation.counts import Integers, Reals
 from opencache.errors import UserError
 from opencache.lab.estimate.owners import NOBODY, ByHost
 from opencache.lab.logs.entry import UNKNOWN, Entry, Kind, span_of
-from opencache.lab.logs.log import Log
+from opencache.lab.logs.log import UNCACHEABLE, Log
 from opencache.lab.logs.pieces import Requests
 
 # Transit is billed on the means over this long.
@@ -22,6 +22,7 @@ CELLS_AN_INTERVAL = 2**18
 # A log with no times is taken to have so many requests a second.
 UNTIMED_RATE = 100
 CHUNK = 2**14
+TELLING_LINES = 5
 FOREIGN = "the host is not in the settings"
 # The rows of `Census.totals`. What is passed could never be a hit.
 REQUESTS, BYTES, PASSED_REQUESTS, PASSED_BYTES = range(4)
@@ -36,12 +37,13 @@ class Census:
         self.logs: list[Log] = []
         self.read = 0
         self.foreign = 0
-        # Lines: with no range, with no size, private, and of 304.
+        # Lines that need a word, by kind.
         self.oddities: Counter[str] = Counter()
         self.has_hostless = False
         self.is_timed: bool | None = None
         self.first, self.last = np.inf, -np.inf
         self._host = host
+        self._beginnings: dict[tuple[Entry, ...], Log] = {}
         self._most_pieces = most_pieces
         self._origin: float | None = None
         self._kept: list[Requests] = []
@@ -56,6 +58,7 @@ class Census:
             self.logs.append(log := Log(path))
             entries = iter(log)
             while chunk := list(islice(entries, CHUNK)):
+                self._refuse_a_copy(log, chunk)
                 self._count(log, chunk)
                 done = sum(each.lines.position for each in self.logs)
                 on_progress(done / whole if done <= whole else None, f"{self.read:,} lines")
@@ -72,6 +75,13 @@ class Census:
         intervals = ((times - self._origin) // INTERVAL).astype(np.int64)
         return intervals * CELLS_AN_INTERVAL + providers
 
+    def _refuse_a_copy(self, log: Log, chunk: list[Entry]) -> None:
+        """The second time, every line of it would be a hit."""
+        if log.read == len(chunk) >= TELLING_LINES and chunk[0].time is not None:
+            start = tuple(chunk[: 10 * TELLING_LINES])
+            if (other := self._beginnings.setdefault(start, log)) is not log:
+                raise UserError(f"{log.name}: begins as {other.name} does; give only one of them")
+
     def _count(self, log: Log, chunk: list[Entry]) -> None:
         hosts = [entry.host or self._host_for(log, entry) for entry in chunk]
         places = self.owners.places_of(hosts, [entry.size for entry in chunk])
@@ -85,11 +95,15 @@ class Census:
                 [hosts[i] for i in own],
                 [places[i] for i in own],
             )
-        written_times, _, targets, written_kinds, written_sizes, _ = zip(*chunk, strict=True)
+        written_times, _, targets, written_kinds, written_sizes, _, epochs = zip(
+            *chunk, strict=True
+        )
         times, providers = self._times_of(log, written_times), np.array(places)
         kinds, sizes = np.fromiter(written_kinds, np.int8), np.array(written_sizes)
         keys = list(map(self.owners.key_of, places, hosts, targets))
         is_passed = (kinds == Kind.PRIVATE) | np.array([key is None for key in keys])
+        for index in np.flatnonzero(epochs).tolist():
+            keys[index] = f"{epochs[index]} {keys[index]}"
         is_304 = kinds == Kind.NOT_MODIFIED
 
         sent = np.where(is_304, 0, sizes.clip(0))
@@ -102,6 +116,8 @@ class Census:
                 self.oddities["range"] += 1
         self.oddities.update(
             size=int(((sizes == UNKNOWN) & ~is_304 & (ends == 0)).sum()),
+            brief=int(np.count_nonzero(epochs)),
+            status=int((kinds == Kind.UNSTATED).sum()),
             private=int(is_passed.sum()),
             not_modified=int(is_304.sum()),
         )
@@ -155,10 +171,15 @@ class Census:
         self._cells, self._totals = [cells], [totals]
 
     def _why_empty(self) -> str:
-        if not self.foreign:
-            return f"{self.logs[0].name}: holds no requests that a cache could answer"
-        hint = "; the log names none, so give one with --host" if self.has_hostless else ""
-        return f"{self.logs[0].name}: no line is for a host of the settings{hint}"
+        name = self.logs[0].name
+        if self.foreign and self.has_hostless:
+            return f"{name}: names no host, and the settings have several; give one with --host"
+        if self.foreign:
+            return f"{name}: no line is for a host of the settings; run it without --config"
+        cause = f"{name}: holds no requests that a cache could answer"
+        if any(log.skipped[UNCACHEABLE] for log in self.logs):
+            cause += f": each is {UNCACHEABLE}. A CONNECT tunnel shows no URL, and is of no use"
+        return cause
 
 
 def _digests(keys: Sequence[str | None]) -> Integers:

@@ -31,7 +31,9 @@ def usual_capacities(footprint: int, configured: int | None) -> list[int]:
     steps = [digit * 10**power for power in range(4, 17) for digit in (1, 3)]
     enough = next((place for place, each in enumerate(steps) if each >= footprint), len(steps) - 1)
     usual = steps[max(0, enough - 4) : enough + 1]
-    return sorted({*usual[bool(configured) :], configured or usual[0]})
+    if not configured:
+        return usual
+    return sorted({configured, *(each for each in usual[1:] if abs(each / configured - 1) > 0.1)})
 
 
 class Estimate:
@@ -98,7 +100,10 @@ class Estimate:
             for capacity, runs in self._runs.items()
         ]
         yield Table(("capacity", *_FIGURES, *others), rows)
-        yield "The last two columns are the bytes saved by other ways of sharing the cache."
+        yield (
+            "All figures are savings. 95th is how far the billed percentile falls. "
+            "The last two are the bytes saved by other ways of sharing the cache."
+        )
         yield from self._charts()
         if len(self._names) > 1:
             some = f", the {SHOWN_PROVIDERS} busiest" * (len(self._names) > SHOWN_PROVIDERS)
@@ -164,8 +169,8 @@ class Estimate:
     def _assumed(self) -> Iterator[str]:
         census, scaling, oddities = self._census, self._scaling, self._census.oddities
         yield (
-            "The cache starts empty. Every answer may be shared and stays fresh, unless the log "
-            "or the settings say otherwise: live playlists and personal pages will save less."
+            "The cache starts empty. An answer may be shared and never changes, unless a logged "
+            "Cache-Control or a bypass says otherwise: live playlists and personal pages save less."
         )
         guesses = dict.fromkeys(guess for log in census.logs for guess in log.guesses())
         yield from (f"{guess[0].upper()}{guess[1:]}." for guess in guesses)
@@ -179,6 +184,15 @@ class Estimate:
             yield f"A 304 saves a request and no bytes: {plural(oddities['not_modified'], 'line')}."
         if oddities["private"]:
             yield f"Private or bypassed, so never a hit: {plural(oddities['private'], 'line')}."
+        if oddities["brief"]:
+            yield f"Fetched anew after a brief lifetime: {plural(oddities['brief'], 'line')}."
+        if oddities["status"]:
+            yield f"With no status, so taken as answered: {plural(oddities['status'], 'line')}."
+        if count := scaling.count_varying():
+            yield (
+                f"Shorter than another answer for its URL, yet taken as the same object: "
+                f"{plural(count, 'line')}. If those URLs change or are personal, this overstates."
+            )
         if not scaling.has_sizes:
             yield "No size is logged, so each object is taken as 1 MiB, and no traffic is given."
         elif oddities["size"]:

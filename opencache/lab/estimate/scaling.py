@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from opencache.allocation.counts import Integers, Reals
+from opencache.cache.cache import MAX_INLINE_BODY
 from opencache.lab.estimate.census import (
     BYTES,
     CELLS_AN_INTERVAL,
@@ -66,6 +67,12 @@ class Scaling:
     def busiest_first(self) -> list[int]:
         sent = np.bincount(self._owners, self._totals[BYTES], self._providers)
         return sorted(range(self._providers), key=lambda place: -sent[place])
+
+    def count_varying(self) -> int:
+        """About how many answers for a small object were much shorter than another for it."""
+        sent, sizes = self.pieces.sent, self.pieces.sizes
+        is_small = (self.pieces.numbers == 0) & (sizes <= MAX_INLINE_BODY)
+        return int((is_small & (sent > 0) & (sent < 0.9 * sizes)).sum()) * self._census.one_in
 
     def savings(self, missed: Flags) -> tuple[Saving, list[Saving | None]]:
         """Of all providers, and of each that has a request."""

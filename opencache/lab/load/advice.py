@@ -7,6 +7,7 @@ _ANY = {
     "status 502": "The node cannot reach its origin, or does not trust it. Its log has the cause.",
     "status 503": "The origin fails, or the node is at a limit: see limits_met in /api/status.",
     "status 504": "The node's origin does not answer in time.",
+    "connection closed early": "If that is every request, the target may be an https listener.",
     "TLS: CERTIFICATE_VERIFY_FAILED": "A host's certificate is not trusted, or not for that name. "
     "Give its provider tls, and pass every certificate with --ca, or use --insecure.",
 }

@@ -14,6 +14,7 @@ from opencache.lab.logs.entry import (
     host_in,
     seconds_in,
     split_target,
+    under_directives,
 )
 from opencache.lab.logs.lists import urls_in
 
@@ -27,7 +28,6 @@ _COMMON = re.compile(
 _HOST_FIELD = re.compile(rf'(?:\s"?|host[=:]"?)({HOST_NAME})(?::\d+)?(?=["\s]|$)')
 _VIRTUAL_HOST = re.compile(rf"{HOST_NAME}(?::\d+)?|[^ ,]+[^:]:\d+")
 _RANGE_FIELD = re.compile(r'[\s"=](bytes[= ][\d,/*-]+)')
-_PRIVATE = re.compile(r'[\s",=](?:private|no-store)(?=[\s",]|$)')
 _SQUID = re.compile(r"(\d{9,10}\.\d+) +\d+ \S+ \w+/(\d{3}) (\d{1,12}) (\S+) (\S+) ")
 
 
@@ -59,12 +59,14 @@ def common_log(line: str) -> Format | None:
         host, target = split_target(rest.rpartition(" HTTP/")[0] or rest)
         kind = KINDS.get(status, Kind.OTHER) if method == "GET" and target else Kind.OTHER
         others = between + after
-        if ("private" in others or "no-store" in others) and _PRIVATE.search(others):
-            kind = kind if kind is Kind.OTHER else Kind.PRIVATE
         # A Content-Range says more than a Range, and sorts before it.
         part = min(_RANGE_FIELD.findall(others), default="") if kind is Kind.PART else ""
         sent = 0 if size == "-" else int(size)
-        return Entry(seconds_in(time), host or host_among(before, others), target, kind, sent, part)
+        entry = Entry(
+            seconds_in(time), host or host_among(before, others), target, kind, sent, part
+        )
+        has_directives = "age=" in others or "private" in others or "no-" in others
+        return under_directives(entry, others) if has_directives else entry
 
     return Format("a common or combined access log", parse, guesses)
 

@@ -13,6 +13,7 @@ from opencache.lab.stage.bodies import MAX_SIZE
 from opencache.rules.hosts import normalise_host
 
 UNKNOWN = -1
+LONG_LIFETIME = 3600
 HOST_NAME = r"(?:[\w-]+\.)+[a-zA-Z][\w-]*"
 
 _MONTHS = {
@@ -22,6 +23,8 @@ _COMMON_TIME = re.compile(r"\[?(\d\d/\w{3}/\d{4}):(\d\d):(\d\d):(\d\d(?:\.\d+)?)
 _ABSOLUTE = re.compile(rf"(?:https?://([^/?]*)|({HOST_NAME}(?::\d+)?)(?=/))(.*)", re.IGNORECASE)
 _RANGE = re.compile(r"(?:bytes[= ])?(\d{1,13})-(\d{0,13})(?:/(\d{1,13})|/\*)?", re.IGNORECASE)
 _THOUSANDS = re.compile(r"[1-9]\d{0,2}(?:[., \xa0\u202f']\d{3})+|\d*[.,]\d*[1-9]\d*")
+_AGE = re.compile(r"(s-maxage|max-age)=(\d{1,10})")
+_UNSHARED = re.compile(r'(?:^|[\s",=])(?:private|no-store|no-cache)(?=[\s",]|$)')
 _ROUNDED = re.compile(r"\d[.,]?\d{0,5}E\+\d\d")
 # Unix seconds reach this in the year 5138; Unix milliseconds passed it in 1973.
 _LATEST = 1e11
@@ -33,7 +36,7 @@ class Kind(IntEnum):
     NOT_MODIFIED = auto()
     # The log has no statuses.
     UNSTATED = auto()
-    # An answered GET that no shared cache may keep.
+    # An answered GET that no shared cache may reuse.
     PRIVATE = auto()
     # Another method, or another status.
     OTHER = auto()
@@ -52,6 +55,8 @@ class Entry(NamedTuple):
     size: int
     # A Range or a Content-Range, as it was logged.
     range: str = ""
+    # Tells apart the lifetimes of an object that expires soon. 0 for any other.
+    epoch: int = 0
 
 
 class Unreadable(ValueError):
@@ -64,6 +69,18 @@ class Format(NamedTuple):
     parse: Callable[[str], Entry | None]
     # What was guessed. It may grow as lines are parsed.
     guesses: dict[str, None]
+
+
+def under_directives(entry: Entry, directives: str) -> Entry:
+    """With what a logged Cache-Control says. What expires soon is likely to have changed."""
+    ages = dict(_AGE.findall(directives))
+    lifetime = int(ages.get("s-maxage") or ages.get("max-age") or LONG_LIFETIME)
+    if entry.kind is Kind.OTHER:
+        return entry
+    if not lifetime or _UNSHARED.search(directives):
+        return entry._replace(kind=Kind.PRIVATE)
+    is_brief = lifetime < LONG_LIFETIME and entry.time is not None
+    return entry._replace(epoch=1 + int((entry.time or 0) // lifetime)) if is_brief else entry
 
 
 def span_of(entry: Entry) -> tuple[int, int, int] | None:

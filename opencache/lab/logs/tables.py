@@ -18,6 +18,7 @@ from opencache.lab.logs.entry import (
     host_in,
     seconds_in,
     split_target,
+    under_directives,
 )
 
 # For each part of a request, the names that it goes by, the likeliest first. A name is compared
@@ -27,17 +28,18 @@ _NAMES = {
     "edgestarttimestamp timems timestampms epoch unixtime date",
     "date": "date",
     "method": "method requestmethod csmethod httpmethod clientrequestmethod "
-    "httprequestrequestmethod verb",
+    "httprequestrequestmethod verb httpverb",
     "status": "status statuscode scstatus responsestatus httpstatus responsecode "
-    "edgeresponsestatus downstreamstatus httprequeststatus code",
+    "edgeresponsestatus downstreamstatus httprequeststatus httpresponsestatuscode "
+    "httpcode code",
     "host": "xhostheader httphost requesthost clientrequesthost vhost host cshost servername "
-    "domain hostname",
+    "urldomain domain hostname",
     "object": "object url requesturi requesturl clientrequesturi httprequestrequesturl csuri "
-    "request objectid objid obj key csuristem requestpath uri path id",
+    "urloriginal request objectid objid obj key csuristem requestpath uri path id",
     "query": "csuriquery querystring args query",
     "size": "size bodybytessent bytes bytessent scbytes responsesize responsebytes "
     "responsebodysize edgeresponsebodybytes edgeresponsebytes downstreamcontentsize "
-    "httprequestresponsesize objectsize objsize contentlength length",
+    "httprequestresponsesize httpresponsebodybytes objectsize objsize contentlength length",
     "range": "senthttpcontentrange contentrange respheaderscontentrange range httprange csrange "
     "requestheadersrange",
     "range start": "scrangestart",
@@ -95,10 +97,9 @@ def _entry(pick: Callable[[list[str]], tuple[str, ...]], cells: list[str]) -> En
     kind = _kind_of(status) if status else Kind.PART if part else Kind.UNSTATED
     if method and method.upper() != "GET":
         kind = Kind.OTHER
-    elif control and kind is not Kind.OTHER and re.search("private|no-store", control, re.I):
-        kind = Kind.PRIVATE
     moment = seconds_in(f"{date} {time}" if date and ":" in time[:3] else time) if time else None
-    return Entry(moment, own_host or host_in(host), target, kind, bytes_in(size), part)
+    entry = Entry(moment, own_host or host_in(host), target, kind, bytes_in(size), part)
+    return under_directives(entry, control.lower()) if control else entry
 
 
 @lru_cache(maxsize=256)

@@ -45,7 +45,8 @@ def read_trace(path: Path, host: str | None = None) -> Trace:
         size = 0 if entry.kind is Kind.NOT_MODIFIED else max(entry.size, 0)
         span = span_of(entry) if entry.kind is Kind.PART else (0, size, size)
         is_unique = not span or entry.kind is Kind.PRIVATE
-        number = numbers.setdefault(log.read if is_unique else entry[1:3], len(numbers))
+        name = log.read if is_unique else (entry.host, entry.target, entry.epoch)
+        number = numbers.setdefault(name, len(numbers))
         if span and entry.kind is Kind.PART:
             ranged.add(number)
         without_range += not span

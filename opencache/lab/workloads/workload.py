@@ -1,6 +1,7 @@
 """The workload file, which feeds both the load generator and the simulator."""
 
 import re
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
@@ -11,6 +12,7 @@ from opencache.config.addresses import Host
 from opencache.config.allocator import AllocatorSettings
 from opencache.config.document import Document
 from opencache.config.section import BadValue, RelativePath, Section
+from opencache.config.text import read_text
 from opencache.config.units import Count, PositiveCount, PositiveDuration, PositiveSize
 from opencache.errors import UserError
 from opencache.lab.stage.bodies import MAX_SIZE
@@ -142,6 +144,17 @@ def find_workload(path: Path) -> Path:
     if path.name not in bundled:
         raise UserError(f"{path}: is no file, nor a bundled workload: {', '.join(bundled)}")
     return bundled[path.name]
+
+
+def is_workload(path: Path) -> bool:
+    """It may have any name, and may be written as JSON."""
+    if path.suffix in (".yaml", ".yml"):
+        return True
+    with suppress(UserError):
+        return path.is_file() and bool(
+            re.search(r'(?m)^providers\s*:|"providers"\s*:', read_text(path))
+        )
+    return False
 
 
 def load_workload(
