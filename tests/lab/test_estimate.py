@@ -17,6 +17,7 @@ from opencache.lab.logs.log import Log
 from opencache.lab.stage.stub import Stub, serving
 from opencache.lab.workloads.catalogues import Zipf
 from tests.support.lab import opencache, opencache_process, write_workload
+from tests.support.origin import File, content
 from tests.support.programs import nginx_serving
 
 MB, MIB = 10**6, 2**20
@@ -261,3 +262,22 @@ async def test_it_predicts_a_live_node_from_a_log_that_nginx_wrote(start, clock,
     assert predicted["traffic"]["bytes"] == hit + missed > 50 * MB
     assert ours(predicted)["byte_miss_ratio"] == pytest.approx(missed / (hit + missed), abs=0.02)
     assert hit > missed / 2
+
+
+async def test_it_predicts_what_ranges_save_at_the_origin(start, origin, estimate):
+    storage = {"capacity": "3MiB", "slot_size": "16KiB", "slice_size": "32KiB"}
+    node, random = await start(storage=storage), np.random.default_rng(1)
+    origin.answer = File(content(size := 400_000))
+    client, lines = await node.connect(), []
+    for film in Zipf(30, 0.9).sample(random, 600):
+        first = random.integers(size - 50_000)
+        part = f"bytes={first}-{first + random.integers(5000, 50_000)}"
+        answer = await client.ask(f"/{film}", {"Range": part}).response()
+        lines.append(
+            line(f"/{film}", len(answer.body), status=206, part=answer.headers["content-range"])
+        )
+    await node.quiet()
+    films = {"name": "films", "hosts": "films.example"}
+    summary = estimate(lines, capacity="3MiB", providers=[films], storage=storage)
+    fetched = origin.answer.sent / summary["traffic"]["bytes"]
+    assert ratios(summary) == pytest.approx((node.totals().misses / 600, fetched), abs=0.02)

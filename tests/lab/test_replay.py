@@ -4,6 +4,8 @@ import json
 
 import pytest
 
+from opencache.lab.load.scripts import Replay
+from opencache.lab.logs.log import Log
 from tests.support.lab import opencache_process, write_workload
 from tests.support.node import AUTHORITY, certificate_for
 from tests.support.origin import File, content
@@ -38,7 +40,7 @@ async def send(start, origin, tmp_path):
 
 @pytest.mark.parametrize("flags", [[], ["--http2"]])
 async def test_a_log_is_replayed_with_its_hosts_paths_and_ranges(send, origin, flags):
-    result = await send(LOG, "--insecure", *flags, scheme="https")
+    result = await send(LOG, "--insecure", "--rate", 1000, *flags, scheme="https")
     films, news = json.loads(result.stdout)["providers"]
     assert [(each.headers["host"], each.target) for each in origin.requests] == [
         ("films.example", "/a?v=1"),
@@ -47,6 +49,18 @@ async def test_a_log_is_replayed_with_its_hosts_paths_and_ranges(send, origin, f
     assert (result.exit_code, films["byte_hit_ratio"], news["misses"]) == (0, 50 / 950, 1)
     for cause in ("no range for a 206", "no validator for a 304", "give one with --host"):
         assert cause in result.stderr
+
+
+def test_logs_are_replayed_on_one_clock_and_each_second_is_spread(tmp_path):
+    (tmp_path / "a").write_text("time,url\n12,a.example/3\n10,a.example/1\n10,a.example/2\n")
+    (tmp_path / "b").write_text("time,url\n11.25,b.example/4\n")
+    asks = Replay([Log(tmp_path / name) for name in "ab"], None, None, None)
+    assert [(each.offset, each.target) for each in asks] == [
+        (0, "/1"),
+        (0.5, "/2"),
+        (1.25, "/4"),
+        (2, "/3"),
+    ]
 
 
 async def test_a_list_is_repeated_for_the_duration_however_it_was_saved(send):

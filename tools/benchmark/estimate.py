@@ -29,7 +29,7 @@ UNSAMPLED = (
 
 
 async def ten_million_lines(rig: Rig) -> None:
-    """Unless `--only` is given, it then plays every line, which takes about 5 GB."""
+    """Unless `--only` is given, it then plays every line, which takes gigabytes of memory."""
     _write(log := rig.folder / "access.log")
     sampled = _run(["-m", "opencache"], log)
     print(f"One in {1 / sampled['sample']:.0f} was played.")

@@ -7,6 +7,7 @@ import re
 import string
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from operator import itemgetter
 from pathlib import Path
 from typing import NamedTuple, Protocol
 from urllib.parse import quote
@@ -125,11 +126,13 @@ class Replay:
             yield from ((number / rate, entry) for number, entry in enumerate(entries))
             return
         start = None
-        for time, _, entry in _sorted_nearby(
-            (e.time or 0, n, e) for n, e in enumerate(self._entries)
-        ):
+        rows = _sorted_nearby((e.time or 0, n, e) for n, e in enumerate(self._entries))
+        for time, alike in itertools.groupby(rows, itemgetter(0)):
             start = time if start is None else start
-            yield time - start, entry
+            while together := [entry for _, _, entry in itertools.islice(alike, REORDERED)]:
+                # Most logs have whole seconds, and a second's requests did not all come at once.
+                gap = 0 if time % 1 else 1 / len(together)
+                yield from ((time - start + n * gap, each) for n, each in enumerate(together))
 
     def _again_and_again(self) -> Iterator[Entry]:
         yield from self._entries
