@@ -155,6 +155,10 @@ def test_methods_and_statuses_count_in_a_table_and_a_guess_is_announced(saved):
     assert log.guesses() == ["taking method from verb, size from bytes_sent"]
 
 
+def test_a_trace_may_have_empty_objects_and_a_status_of_its_own_kind(saved):
+    assert read_trace(saved("object,size,status\na,0,ok\nb,,hit\n")).sizes.tolist() == [1, 0]
+
+
 def test_times_that_may_be_a_spreadsheets_days_draw_a_note(saved):
     assert "a spreadsheet's days" in read_trace(saved("time,url\n45365.92,/a\n")).notes[0]
 

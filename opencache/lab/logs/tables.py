@@ -104,13 +104,11 @@ def _entry(pick: Callable[[list[str]], tuple[str, ...]], cells: list[str]) -> En
 
 @lru_cache(maxsize=256)
 def _kind_of(status: str) -> Kind:
-    """It may be written as 200, 200.0, 200 OK or TCP_HIT/200."""
+    """It may be written as 200, 200.0, 200 OK or TCP_HIT/200. A word is some other kind of status."""
     try:
         number = float(status.rpartition("/")[2].partition(" ")[0].replace(",", "."))
     except ValueError:
-        if status != "-":
-            raise Unreadable("the status is not a number, such as 200") from None
-        return Kind.OTHER
+        return Kind.OTHER if status == "-" else Kind.UNSTATED
     return KINDS.get(f"{number:g}", Kind.OTHER)
 
 

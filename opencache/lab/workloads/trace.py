@@ -43,6 +43,8 @@ def read_trace(path: Path, host: str | None = None) -> Trace:
         if host and entry.host and entry.host != host:
             continue
         size = 0 if entry.kind is Kind.NOT_MODIFIED else max(entry.size, 0)
+        if entry.size == 0 and entry.kind is Kind.UNSTATED:
+            size = 1  # in a trace, 0 stands for no size
         span = span_of(entry) if entry.kind is Kind.PART else (0, size, size)
         is_unique = not span or entry.kind is Kind.PRIVATE
         name = log.read if is_unique else (entry.host, entry.target, entry.epoch)
