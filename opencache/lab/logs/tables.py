@@ -104,7 +104,7 @@ def _entry(pick: Callable[[list[str]], tuple[str, ...]], cells: list[str]) -> En
 
 @lru_cache(maxsize=256)
 def _kind_of(status: str) -> Kind:
-    """It may be written as 200, 200.0, 200 OK or TCP_HIT/200. A word is some other kind of status."""
+    """It may be written as 200, 200.0, 200 OK or TCP_HIT/200. A word counts as none."""
     try:
         number = float(status.rpartition("/")[2].partition(" ")[0].replace(",", "."))
     except ValueError:
