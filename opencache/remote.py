@@ -3,11 +3,12 @@
 import contextlib
 import json
 import os
-import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 import aiohttp
+
+from opencache.config.text import printable
 
 CONNECT_TIMEOUT = 10.0
 MAX_REPLY_BYTES = 64 * 1024 * 1024
@@ -70,8 +71,3 @@ async def read_object(response: aiohttp.ClientResponse) -> dict[str, Any]:
     if not isinstance(reply, dict):
         raise NodeError("did not answer with a JSON object; is this the right listener?")
     return reply
-
-
-def printable(text: object) -> str:
-    """Text from elsewhere, with nothing that a terminal would act on."""
-    return re.sub(r"[^ -~]", lambda c: c[0] if c[0].isprintable() else ascii(c[0])[1:-1], str(text))

@@ -9,7 +9,7 @@ from urllib.parse import quote
 
 from opencache.cache.bans import MAX_BANS, Pattern
 from opencache.rules.hosts import normalise_host
-from opencache.rules.patterns import with_query_escaped
+from opencache.rules.patterns import has_query, with_query_escaped
 from opencache.rules.targets import split_url
 from opencache.turns import Turns
 
@@ -112,7 +112,7 @@ def _read_pattern(written: object, where: str) -> Pattern:
         raise ApiError(400, f"{where} must span the whole URL: start it with https:// or *")
     if with_query_escaped(text) != text:
         raise ApiError(400, f"{where}: ? is any character of a path; write $? to begin a query")
-    if "?" in re.findall(r"\$(.)", text) and not flags[1]:
+    if has_query(text) and not flags[1]:
         raise ApiError(400, f"{where} has a query, so it needs match-query-string")
     pattern = Pattern(text, *flags)
     try:

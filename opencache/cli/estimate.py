@@ -8,14 +8,14 @@ import click
 
 from opencache.config.document import Document
 from opencache.config.settings import MIB, Settings
-from opencache.config.units import parse_size
+from opencache.config.units import MAX_CAPACITY, parse_size
 from opencache.errors import UserError
 from opencache.lab.commands import (
     check_report,
     host_option,
     print_parts,
     showing_progress,
-    write_file,
+    write_report,
 )
 from opencache.lab.estimate.census import Census
 from opencache.lab.estimate.owners import ByHost, BySettings
@@ -88,9 +88,7 @@ def command(
     else:
         print_parts(estimate.parts())
     if report:
-        page = to_html("What a cache would save", estimate.parts())
-        write_file(report, page.encode(errors="replace"))
-        click.echo(f"Wrote {report}.", err=True)
+        write_report(report, to_html("What a cache would save", estimate.parts()))
 
 
 def _capacities(written: tuple[str, ...]) -> list[int]:
@@ -100,7 +98,7 @@ def _capacities(written: tuple[str, ...]) -> list[int]:
             sizes.add(size := parse_size(each))
         except ValueError as error:
             raise UserError(f"--capacity: {error}") from None
-        if not 1000 <= size <= 2**52:
+        if not 1000 <= size <= MAX_CAPACITY:
             raise UserError(f"--capacity: {each!r} should be from 1kB to 4PiB, such as 100GB")
     if len(sizes) > MAX_CAPACITIES:
         raise UserError(f"--capacity: takes at most {MAX_CAPACITIES} sizes")

@@ -182,7 +182,7 @@ def _of_a_node(plan: Plan) -> Iterator[NewFile]:
     yield NewFile(files.SCHEMA, schema_text() + "\n")
     yield NewFile(f"{plan.stem}.token", secrets.token_hex(32) + "\n", is_secret=True)
     pem, key = f"{plan.stem}.pem", f"{plan.stem}.key"
-    if not (plan.tls or plan.has_haproxy or any((plan.folder / n).exists() for n in (pem, key))):
+    if plan.is_self_signed and not any((plan.folder / name).exists() for name in (pem, key)):
         certificate, private = self_signed(plan.hosts)
         yield NewFile(pem, certificate.decode())
         yield NewFile(key, private.decode(), is_secret=True)
@@ -238,6 +238,6 @@ def _next_steps(plan: Plan) -> Iterator[str]:
     if plan.has_haproxy:
         yield "opencache status --node 127.0.0.1:9091"
         yield f"# name your nodes in {here('haproxy.cfg')}, and give it to HAProxy"
-    trust = f" --ca {here(plan.stem + '.pem')}" * (not plan.tls and not plan.has_haproxy)
+    trust = f" --ca {here(plan.stem + '.pem')}" * plan.is_self_signed
     requests = here(files.WORKLOAD) if plan.origin == STUB else "YOUR-LOG"
     yield f"opencache loadgen {requests} --target {files.client_address(plan)}{trust}"

@@ -9,6 +9,7 @@ from opencache.cache.bans import MAX_BANS
 from opencache.cli.targets import PATTERNS, URLS, batches, gather_patterns, gather_urls
 from opencache.cli.triggers import FILE, Job, trigger_options
 from opencache.errors import UserError
+from opencache.rules.patterns import has_query
 
 
 @click.command("purge")
@@ -49,7 +50,7 @@ def command(
         {
             "pattern": each,
             "case-sensitive": case_sensitive,
-            "match-query-string": match_query_string or "$?" in each.replace("$$", ""),
+            "match-query-string": match_query_string or has_query(each),
         }
         for each in gather_patterns(patterns, pattern_files)
     ]

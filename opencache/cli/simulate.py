@@ -13,7 +13,7 @@ from opencache.lab.commands import (
     print_parts,
     showing_progress,
     traces_option,
-    write_file,
+    write_report,
 )
 from opencache.lab.logs.log import Log
 from opencache.lab.page import Table
@@ -84,5 +84,4 @@ def command(
     else:
         print_parts([Table(HEADINGS, list(rows(traffic, results))), caption(traffic, results)])
     if report:
-        write_file(report, page(workload.name, traffic, results).encode(errors="replace"))
-        click.echo(f"Wrote {report}.", err=True)
+        write_report(report, page(workload.name, traffic, results))

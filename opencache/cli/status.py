@@ -14,8 +14,9 @@ from rich.table import Table
 from yarl import URL
 
 from opencache.cli.remote import open_session, parse_node
+from opencache.config.text import printable
 from opencache.config.units import format_size
-from opencache.remote import NodeError, naming_the_cause, printable, read_object
+from opencache.remote import NodeError, naming_the_cause, read_object
 
 TIMEOUT = 15.0
 DAY = 86400

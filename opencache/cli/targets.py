@@ -110,8 +110,9 @@ def _pattern(place: str, text: str) -> str:
     # A pattern spans the whole URL, so any other start would match nothing and seem to succeed.
     if not text.isprintable() or not text.lower().startswith(("http", "*")):
         raise UserError(f"{place}{text[:200]!r} is not a pattern like https://films.example/a/*")
+    text = _short(place, text)
     for mistake, cause in _NOT_MEANT.items():
-        if re.search(mistake, _short(place, text)):
+        if re.search(mistake, text):
             raise UserError(f"{place}{text[:200]!r} {cause}")
     return _short(place, quote(with_query_escaped(text), string.punctuation))
 

@@ -13,9 +13,10 @@ from yarl import URL
 
 from opencache.cli.remote import open_session, parse_node
 from opencache.cli.targets import PATTERNS, URLS, Batch
+from opencache.config.text import printable
 from opencache.config.units import positive_duration
 from opencache.errors import UserError
-from opencache.remote import NodeError, naming_the_cause, printable, read_object
+from opencache.remote import NodeError, naming_the_cause, read_object
 from opencache.rules.hosts import is_loopback
 
 COLLECTION = "/OC/CMI/triggers"

@@ -53,11 +53,10 @@ class Document:
         try:
             return model.model_validate(self._data, context={"folder": self.path.parent})
         except ValidationError as error:
+            faults = error.errors()
             # pydantic also calls a list empty when its only member is bad.
-            lists = {fault["loc"][:-1] for fault in error.errors()}
-            faults = [
-                f for f in error.errors() if f["type"] != "too_short" or f["loc"] not in lists
-            ]
+            lists = {fault["loc"][:-1] for fault in faults}
+            faults = [f for f in faults if f["type"] != "too_short" or f["loc"] not in lists]
             raise UserError("\n".join(map(self._explain, faults))) from None
 
     def describe(self, location: Location, cause: str) -> str:

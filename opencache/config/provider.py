@@ -1,6 +1,5 @@
 """One entry of `providers`."""
 
-import re
 from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field, model_validator
@@ -10,7 +9,7 @@ from opencache.config.addresses import AddressOrSocket, HostPattern, one_or_many
 from opencache.config.rules import Names, PathRules, RequestHeaders, Rules
 from opencache.config.section import BadValue, RelativePath, Section, listed
 from opencache.config.units import Count, PositiveCount, PositiveDuration, Size
-from opencache.rules.hosts import normalise_host
+from opencache.rules.hosts import is_address, normalise_host
 
 
 def _base_url(written: str) -> str:
@@ -150,7 +149,7 @@ class ProviderSettings(Rules):
         if not self.token_file:
             raise BadValue(("token_file",), "is required: a sealed provider's node reports with it")
         for place, host in enumerate(self.hosts):
-            if re.fullmatch(r"[\d.]+|\[.*", host):
+            if is_address(host):
                 cause = "should be a name: a sealed provider's clients are known by server name"
                 raise BadValue(("hosts", place), cause)
         return self

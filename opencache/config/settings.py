@@ -19,6 +19,7 @@ from opencache.config.allocator import AllocatorSettings
 from opencache.config.provider import BaseUrl, ProviderSettings, TlsSettings
 from opencache.config.section import BadValue, RelativePath, Section, listed
 from opencache.config.units import (
+    MAX_CAPACITY,
     Duration,
     PositiveCount,
     PositiveDuration,
@@ -90,7 +91,7 @@ class StorageSettings(Section):
         if not slots:
             cause = f"is less than one slot of {format_size(self.slot_size)}; write it like 500GB"
             raise BadValue(("capacity",), cause)
-        if slots * self.slot_size > 2**52:
+        if slots * self.slot_size > MAX_CAPACITY:
             raise BadValue((*(given or ["slot_size"]),), "the capacity is more than 4 PiB")
         vars(self).update(slots=slots, capacity=slots * self.slot_size)  # the model is frozen
         if self.secret_file and not self.path:

@@ -1,6 +1,7 @@
-"""Reading text files however an editor saved them."""
+"""Text from outside: read however an editor saved it, and shown safely."""
 
 import codecs
+import re
 from pathlib import Path
 
 from opencache.errors import UserError
@@ -34,3 +35,8 @@ def read_text(path: Path) -> str:
         line = data.count(b"\n", 0, error.start) + 1
         raise UserError(f"{path}:{line}: not UTF-8 or UTF-16 text; save it as UTF-8") from None
     return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def printable(text: object) -> str:
+    """Text from elsewhere, with nothing that a terminal would act on."""
+    return re.sub(r"[^ -~]", lambda c: c[0] if c[0].isprintable() else ascii(c[0])[1:-1], str(text))

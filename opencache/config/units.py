@@ -6,6 +6,8 @@ from typing import Annotated
 
 from pydantic import BeforeValidator, Field, WithJsonSchema
 
+MAX_CAPACITY = 2**52
+
 _NUMBER = r"(?:\d[\d_]{0,30}(?:\.\d{0,30})?|\.\d{1,30})(?:e[+-]?\d{1,2})?"
 _QUANTITY = re.compile(rf"({_NUMBER})\s*([a-z]*)\s*")
 _LARGEST = 2**60

@@ -24,3 +24,7 @@ class Refusal(Exception):
             b"Cache-Control: no-store\r\nContent-Length: %d\r\n%b"
         ) % (self.status, phrase, len(body), self.fields)
         return head, body
+
+
+def no_tunnels() -> Refusal:
+    return Refusal(405, "this is not a forward proxy", b"Allow: GET, HEAD\r\n")

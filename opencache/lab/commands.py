@@ -70,6 +70,11 @@ def check_report(path: Path) -> None:
                 raise UserError(f"--report: {path} exists and is no report; name a file.html")
 
 
+def write_report(path: Path, page: str) -> None:
+    write_file(path, page.encode(errors="replace"))
+    click.echo(f"Wrote {path}.", err=True)
+
+
 def write_file(path: Path, content: bytes) -> None:
     with _writing(path):
         path.write_bytes(content)

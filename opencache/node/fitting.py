@@ -9,6 +9,7 @@ from contextlib import suppress
 from opencache.config.section import Location
 from opencache.config.settings import Settings
 from opencache.config.units import format_size
+from opencache.store.folder import MARKER
 
 
 def misfits(settings: Settings) -> Iterator[tuple[Location, str]]:
@@ -38,6 +39,6 @@ def misfits(settings: Settings) -> Iterator[tuple[Location, str]]:
         place = storage.path.absolute()
         disk = shutil.disk_usage(next(each for each in (place, *place.parents) if each.exists()))
         # What a store already takes is not known without reading it.
-        is_new = not (place / "opencache.json").exists()
+        is_new = not (place / MARKER).exists()
         if storage.capacity > (room := disk.free if is_new else disk.total):
             yield at, f"{capacity} is more than the disk has{' free' * is_new}, {format_size(room)}"

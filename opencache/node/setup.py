@@ -3,20 +3,18 @@
 import re
 import ssl
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from functools import cache, partial
 from pathlib import Path
 
-from yarl import URL
-
 from opencache.cdni.signing import Keys, load_keys
-from opencache.config.addresses import Address, UnixAddress, parse_address
 from opencache.config.document import Document
 from opencache.config.provider import ProviderSettings, TlsSettings
 from opencache.config.section import BadValue, Location
 from opencache.config.settings import OperatorSettings, Settings
 from opencache.errors import UserError
 from opencache.node.certificates import Certificate, load_certificate, load_trust
+from opencache.node.doubts import idle_settings, origin_loops
 from opencache.node.fitting import misfits
 from opencache.node.snapshot import Snapshot
 from opencache.origin.client import Trust
@@ -56,7 +54,8 @@ class Setup:
                     raise UserError("holds a provider's token")
         self.operator = self._load_operator(settings.operator) if settings.operator else None
         self._first = next(iter(self.certificates.values()), self.redirection_certificate)
-        self._warn_of_idle_settings()
+        for location, cause in idle_settings(settings, has_certificate=bool(self._first)):
+            self._warn(location, cause)
         for location in self.document.curly_quotes:
             self._warn(location, 'has curly quotes, which become part of the value; write "')
         for location, cause in misfits(settings):
@@ -72,12 +71,8 @@ class Setup:
         self._by_server_name |= dict.fromkeys(provider.hosts, certificate)
         if certificate:
             self.certificates[name] = certificate
-        if any(_may_lead_back(URL(url), provider.hosts) for url in provider.origin):
-            cause = "is among the provider's hosts, so that name may lead back to this node"
+        for cause in origin_loops(provider, self.settings):
             self._warn((*at, "origin"), cause)
-        own = [*self.settings.listen.http, *self.settings.listen.https]
-        if any(_is_among(URL(url), own) for url in provider.origin):
-            self._warn((*at, "origin"), "is this node's own listener")
         if provider.origin_ca:
             with self._at(*at, "origin_ca"):
                 wider = provider.follow_redirects and self._load_trust(provider.origin_ca, True)
@@ -118,35 +113,6 @@ class Setup:
             self._warn(where, "has expired")
         return certificate
 
-    def _warn_of_idle_settings(self) -> None:
-        settings = self.settings
-        if "lend" in settings.storage.model_fields_set and settings.storage.lend != settings.lend:
-            self._warn(("storage", "lend"), "is ignored: probe: alternating needs hard shares")
-        for place, provider in enumerate(settings.providers):
-            if provider.slots is not None and settings.allocator.policy != "static":
-                self._warn(("providers", place, "slots"), "is ignored unless the policy is static")
-            if (
-                provider.sealed
-                and provider.max_slots is None
-                and settings.allocator.policy == "sdcp"
-            ):
-                self._warn(
-                    ("providers", place), "has no max_slots, which bounds what false reports gain"
-                )
-        has_clients = self._first or any(each.sealed for each in settings.providers)
-        if settings.listen.https and not has_clients and "listen" in settings.model_fields_set:
-            self._warn(("listen", "https"), "serves nobody until a provider has tls")
-        if self._first and not settings.listen.https:
-            self._warn(("listen",), "has no https address, so no certificate is used")
-        are_sockets = [isinstance(each, UnixAddress) for each in settings.listen.https]
-        if any(are_sockets) and not settings.operator:
-            self._warn(
-                ("listen", "https"), "is a sealed provider's socket, but operator is not set"
-            )
-        if settings.operator and not all(are_sockets) and not settings.proxy_protocol:
-            cause = "needs trusted_proxies and proxy_protocol to take what the operator relays"
-            self._warn(("listen", "https"), cause)
-
     def _warn(self, location: Location, cause: str) -> None:
         self.warnings.append(self.document.describe(location, cause))
 
@@ -157,22 +123,6 @@ class Setup:
         except (BadValue, UserError) as error:
             below = error.location if isinstance(error, BadValue) else ()
             raise UserError(self.document.describe(location + below, str(error))) from None
-
-
-def _is_among(origin: URL, listeners: list[Address]) -> bool:
-    with suppress(ValueError):
-        address = parse_address(f"{origin.host_subcomponent}:{origin.port}")
-        return address in listeners or (
-            address.is_loopback and any(map(address.overlaps, listeners))
-        )
-    return False
-
-
-def _may_lead_back(origin: URL, hosts: tuple[str, ...]) -> bool:
-    """Clients come to the usual ports, by names that have been pointed at the node."""
-    return origin.is_default_port() and bool(
-        find_owner(dict.fromkeys(hosts, True), origin.host or "")
-    )
 
 
 def _read_token(snapshot: Snapshot, path: Path) -> str:

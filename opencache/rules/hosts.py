@@ -25,6 +25,11 @@ def normalise_host(authority: bytes) -> str | None:
         return None
 
 
+def is_address(host: str) -> bool:
+    """Whether a normalised host is an IP address, and not a name."""
+    return bool(re.fullmatch(r"[\d.]+|\[.*", host))
+
+
 def is_loopback(host: str) -> bool:
     try:
         return ipaddress.ip_address(host).is_loopback

@@ -52,6 +52,10 @@ def wildcard_domain(pattern: str) -> str | None:
     return match[1].lower() if match else None
 
 
+def has_query(pattern: str) -> bool:
+    return "$?" in _PIECE.findall(pattern)
+
+
 def with_query_escaped(pattern: str) -> str:
     """The pattern with `$?` for a `?` that plainly begins a query, where `?` cannot match."""
     return pattern if "$?" in pattern else _QUERY_MARK.sub("$?", pattern, count=1)

@@ -86,7 +86,7 @@ def workload(plan: Plan) -> str:
     return _commented(
         "# Made-up objects, for a node whose origin is the stub. Send them with:",
         f"#   opencache loadgen {WORKLOAD} --target {client_address(plan)}"
-        + f" --ca {plan.stem}.pem" * (not plan.tls and not plan.has_haproxy),
+        + f" --ca {plan.stem}.pem" * plan.is_self_signed,
         ("rate: 200", "requests a second"),
         "duration: 20s",
         (f"slots: {parse_size(plan.capacity) // 2**20}", "for opencache simulate"),

@@ -9,7 +9,8 @@ from pydantic import TypeAdapter, ValidationError
 
 from opencache.config.addresses import HostPattern
 from opencache.config.provider import BaseUrl, Name
-from opencache.config.units import parse_size
+from opencache.config.units import MAX_CAPACITY, parse_size
+from opencache.rules.hosts import is_address
 
 STUB = "http://127.0.0.1:8000"
 SERVICE_STORE, SERVICE_STATE = Path("/var/cache/opencache"), Path("/var/lib/opencache")
@@ -36,13 +37,17 @@ class Plan:
         return re.sub(r"[^\w-]+", "-", self.name).strip("-") or "provider"
 
     @property
+    def is_self_signed(self) -> bool:
+        return not self.tls and not self.has_haproxy
+
+    @property
     def sample_host(self) -> str:
         return self.hosts[0].replace("*", "www")
 
 
 def name_for(host: str) -> str:
     """The label before the last: films, for video.films.example."""
-    return host if re.fullmatch(r"[\d.]+|\[.*", host) else host.split(".")[-2:][0]
+    return host if is_address(host) else host.split(".")[-2:][0]
 
 
 def provider_name(written: str) -> str:
@@ -60,7 +65,7 @@ def origin_url(written: str) -> str:
 
 
 def capacity_size(written: str) -> str:
-    if not 2**20 <= parse_size(written) <= 2**52:
+    if not 2**20 <= parse_size(written) <= MAX_CAPACITY:
         raise ValueError(f"{written!r} should be from 1MiB to 4PiB, such as 500GB")
     return written.strip()
 

@@ -254,6 +254,7 @@ async def test_erasing_follows_what_was_stored_and_not_what_was_declared(
     with pytest.raises(Cut):
         await client.rest()
     await until(lambda: len(node.workers[0].tasks._running) <= 2 and not node.totals().used_bytes)
+    # Erasing a block makes 256, and a retry makes as many to find which slices are missing.
     assert len(made) < 600
 
 

@@ -6,7 +6,7 @@ from itertools import filterfalse
 import httptools
 
 from opencache.config.settings import LimitSettings
-from opencache.edge.refusal import Refusal
+from opencache.edge.refusal import Refusal, no_tunnels
 from opencache.edge.request import Request, RequestBody
 from opencache.rules.fields import Fields, Headers, index, is_set_by_proxies, members, without
 from opencache.rules.targets import split_url
@@ -122,7 +122,7 @@ class RequestParser:
         if request.version not in ("1.0", "1.1"):
             raise Refusal(505, "only HTTP/1.0 and HTTP/1.1 are spoken here")
         if request.method == b"CONNECT":
-            raise Refusal(405, "this is not a forward proxy", b"Allow: GET, HEAD\r\n")
+            raise no_tunnels()
         hosts = sum(name.lower() == b"host" for name, _ in request.fields)
         if hosts > 1 or (not hosts and request.version == "1.1"):
             raise Refusal(400, "the request needs exactly one Host")

@@ -7,7 +7,7 @@ from itertools import chain
 from opencache.config.settings import LimitSettings
 from opencache.edge.http1.parser import RequestParser
 from opencache.edge.http2.session import Field
-from opencache.edge.refusal import Refusal
+from opencache.edge.refusal import Refusal, no_tunnels
 from opencache.edge.request import Request
 from opencache.rules.fields import HOP_BY_HOP, MAX_REMEMBERED_VALUE, TOKEN, serialise
 
@@ -40,7 +40,7 @@ def read_request(
         return Request(method, target, host, list(fields[_PSEUDO_FIELDS:]), headers, "2", True)
 
     if method == b"CONNECT":
-        raise Refusal(405, "this is not a forward proxy", b"Allow: GET, HEAD\r\n")
+        raise no_tunnels()
     if scheme != b"https" or not (TOKEN.fullmatch(method) and _is_a_path(target)):
         raise Refusal(400, "the request's target is not a path under https")
     lines = _as_lines(fields, host)

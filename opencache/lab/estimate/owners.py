@@ -1,6 +1,5 @@
 """Which provider each line of a log belongs to, and under what key a node would store it."""
 
-import re
 from collections import Counter
 from collections.abc import Sequence
 from functools import lru_cache
@@ -8,7 +7,7 @@ from functools import lru_cache
 from opencache.cdni.signing import TokenParameter
 from opencache.config.settings import Settings
 from opencache.proxy.policies import Policies
-from opencache.rules.hosts import find_owner
+from opencache.rules.hosts import find_owner, is_address
 
 NOBODY = -1
 MAX_HOSTS = 100
@@ -34,7 +33,7 @@ class ByHost:
 
     def _place_of(self, host: str) -> int:
         # In some logs, the host is the client. No report may name one.
-        name = ADDRESSES if re.fullmatch(r"[\d.]+|\[.*", host) else host
+        name = ADDRESSES if is_address(host) else host
         if name not in self.names and len(self.names) >= MAX_HOSTS:
             name = OTHERS
         if name not in self.names:

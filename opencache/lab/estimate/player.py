@@ -18,6 +18,7 @@ from opencache.lab.estimate.census import (
 from opencache.lab.estimate.scaling import Saving, Scaling
 from opencache.lab.simulator.cache import Cache
 from opencache.store.disk import NAME_BYTES
+from opencache.store.folder import USUAL_BLOCK
 from opencache.store.hot import BOOKKEEPING
 
 POLICIES = ("sdcp", "shared", "uniform")
@@ -26,7 +27,7 @@ SLOTS = 10_000
 # A long log is played with a longer period.
 MAX_STEPS = 3000
 PLOTTED_POINTS = 200
-USUAL_HEAD, BLOCK = 300, 4096
+USUAL_HEAD = 300
 BATCH = 2**15
 # A scaled cache that holds fewer entries than this gets too few hits.
 FEWEST_ENTRIES = 50
@@ -99,7 +100,7 @@ class Player:
         sizes = np.where(sizes, sizes, int(np.median(known)) if len(known) else 0)
         sizes += USUAL_HEAD
         if self._settings.storage.path:
-            return np.asarray(sizes + -sizes % BLOCK + NAME_BYTES)
+            return np.asarray(sizes + -sizes % USUAL_BLOCK + NAME_BYTES)
         return np.asarray(sizes + VARIANT_OVERHEAD + BOOKKEEPING)
 
     def _cache(self, policy: str, capacity: int) -> Cache:

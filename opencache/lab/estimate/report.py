@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from opencache.config.settings import Settings
+from opencache.config.text import printable
 from opencache.config.units import decimal_unit, format_bytes
 from opencache.lab.charts import Chart, time_axis
 from opencache.lab.estimate.census import FOREIGN, INTERVAL, Census
@@ -18,7 +19,6 @@ from opencache.lab.estimate.player import POLICIES, Player, Run
 from opencache.lab.estimate.scaling import Saving
 from opencache.lab.logs.log import UNCACHEABLE, WITHOUT_RANGE, plural
 from opencache.lab.page import Part, Points, Table, format_megabits
-from opencache.remote import printable
 
 SHOWN_PROVIDERS = 10
 SHOWN_FILES = 5

@@ -59,6 +59,10 @@ class Scaling:
         self.intervals, self._interval_of = np.unique(intervals, return_inverse=True)
         self._providers = len(census.owners.names)
         self._every_cell = np.ones(len(census.cells), bool)
+        # A request of many slices is more likely to be in the sample.
+        _, slices = sample.slices(census.slice_size)
+        self._weights = np.maximum(1.0, census.one_in / slices)
+        _, self._objects = np.unique(sample.objects, return_inverse=True)
 
     def traffic(self) -> Saving:
         """All of it, as if all were saved."""
@@ -99,14 +103,9 @@ class Scaling:
     def _scaled(self, missed: Flags) -> Reals:
         """Missed requests and bytes of all lines, by cell."""
         census, pieces, totals = self._census, self.pieces, self._totals
-        count = len(census.sample)
-        # A request of many slices is more likely to be in the sample.
-        _, slices = census.sample.slices(census.slice_size)
-        weights = np.maximum(1.0, census.one_in / slices)
-        went_upstream = np.bincount(pieces.requests, missed, count) > 0
-        objects = np.unique(census.sample.objects, return_inverse=True)[1]
+        went_upstream = np.bincount(pieces.requests, missed, len(census.sample)) > 0
         requests = self._estimate(
-            weights * went_upstream, weights, self._cells, objects,
+            self._weights * went_upstream, self._weights, self._cells, self._objects,
             totals[REQUESTS] - totals[PASSED_REQUESTS],
         )  # fmt: skip
         sizes = self._estimate(

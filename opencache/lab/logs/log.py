@@ -6,12 +6,12 @@ from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 
+from opencache.config.text import printable
 from opencache.errors import UserError
 from opencache.lab.logs.access import common_log, squid_log, url_list
 from opencache.lab.logs.entry import Entry, Format, Kind, Unreadable
 from opencache.lab.logs.lines import MAX_LINE, Lines
 from opencache.lab.logs.tables import bare_trace, headed_table, json_lines, w3c_log
-from opencache.remote import printable
 
 MAX_LINES_ABOVE = 20
 UNCACHEABLE = "not a GET answered 200, 206 or 304"
@@ -24,10 +24,6 @@ IN_DAYS = "the times are taken as seconds; if they are a spreadsheet's days, sav
 _FORMATS = (json_lines, w3c_log, common_log, squid_log, url_list, headed_table, bare_trace)
 # A spreadsheet saves a line of a log as one cell.
 _ONE_CELL = re.compile(r'"((?:[^"]|"")*""(?:[^"]|"")*)"[,;\t]*\s*')
-
-
-class NotALog(UserError):
-    pass
 
 
 class Log:
@@ -105,7 +101,7 @@ class Log:
                     ) if is_wrapped else rest
         if is_empty:
             return None, numbered
-        raise NotALog(
+        raise UserError(
             f"{self.name}:1: neither an access log, JSON lines, a list of URLs, "
             "nor CSV with a header such as time,url,size"
         )

@@ -13,7 +13,13 @@ from opencache.config.allocator import AllocatorSettings
 from opencache.config.document import Document
 from opencache.config.section import BadValue, RelativePath, Section
 from opencache.config.text import read_text
-from opencache.config.units import Count, PositiveCount, PositiveDuration, PositiveSize
+from opencache.config.units import (
+    MAX_CAPACITY,
+    Count,
+    PositiveCount,
+    PositiveDuration,
+    PositiveSize,
+)
 from opencache.errors import UserError
 from opencache.lab.stage.bodies import MAX_SIZE
 
@@ -123,7 +129,7 @@ class Workload(Section):
 
     @model_validator(mode="after")
     def _run_makes_sense(self) -> Self:
-        if (self.slots or 0) * self.slot_size > 2**52:
+        if (self.slots or 0) * self.slot_size > MAX_CAPACITY:
             raise BadValue(("slots",), "slots times slot_size is more than 4 PiB")
         with_shares = {provider.name for provider in self.providers if not provider.trace}
         for index, change in enumerate(self.changes):
